@@ -1,0 +1,161 @@
+"""One leg's distribution, as a table of log-prices against normal scores.
+
+Between the quoted strikes, the distribution function is the skew-adjusted cash put. Beyond them, each wing is
+lognormal and matches the last quoted option. Where the result isn't monotone it is replaced by the nearest
+monotone function in least squares over strikes. That is the convex hull of the option prices: it keeps the
+forward, and changes no price that is free of arbitrage.
+"""
+
+import copy
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import scipy
+
+from qlext.formulas._arrays import Array
+from qlext.formulas._copula.sampling import SampledSmile
+from qlext.formulas._kernels.primitives import normal_cdf
+from qlext.formulas._rules import legendre, normal_pdf
+from qlext.formulas._skew import SmileOption
+
+_WING_POINTS = 160
+_WING_RANGE = 4.0  # a wing's deviation is within this factor of the last quoted one
+_REACH = 8.5
+_LAST_SCORE = 37.0
+
+
+def _wing(side: float, price: float, probability: float, quoted: float) -> tuple[float, float]:
+    """A lognormal tail beyond a strike: its deviation, and the strike's score counted outward.
+
+    The tail always matches the option's ``price`` over the strike. It also matches the ``probability`` of
+    exercise, unless that takes an unreasonable deviation.
+    """
+
+    def excess(s: float, z: float) -> float:
+        return side * (math.exp(s * (0.5 * s - side * z)) * normal_cdf(side * s - z) - normal_cdf(-z)) - price
+
+    low, high = quoted / _WING_RANGE, min(quoted * _WING_RANGE, max(1.5 * quoted, 3.0))
+    s = high
+    if 0.0 < probability < 1.0:
+        z = -float(scipy.special.ndtri(probability))
+        if excess(low, z) < 0.0 < excess(high, z):
+            return scipy.optimize.brentq(excess, low, high, args=(z,), xtol=1e-14), z
+        s = low if excess(low, z) >= 0.0 else high
+    inner = -min(600.0 / s, 1e6)
+    if excess(s, _REACH + s) >= 0.0 or excess(s, inner) <= 0.0:
+        return s, _REACH + s
+    return s, scipy.optimize.brentq(lambda z: excess(s, z), inner, _REACH + s, xtol=1e-14)
+
+
+class _Rising:
+    """A non-decreasing function through knots: a parabola between each pair where it is smooth, else a line."""
+
+    def __init__(self, x: Array, y: Array) -> None:
+        self._x, self._index = x, np.arange(len(x), dtype=float)
+        run, rise = np.diff(x), np.diff(y)
+        curvature = np.diff(rise / run) / (run[1:] + run[:-1])
+        left, right = np.append(0.0, curvature), np.append(curvature, 0.0)
+        bend = 2.0 * run * run / (1.0 / left + 1.0 / right)  # the harmonic mean ignores a kink at either end
+        bend = np.where((left * right > 0.0) & (abs(bend) <= rise), bend, 0.0)
+        self.pieces = y, np.append(rise - bend, 0.0), np.append(bend, 0.0)
+
+    def __call__(self, x: Any) -> Any:
+        place = np.interp(x, self._x, self._index)
+        piece = place.astype(np.intp)
+        place -= piece
+        level, slope, bend = self.pieces
+        return level[piece] + place * (slope[piece] + place * bend[piece])
+
+
+class Marginal:
+    def __init__(self, smile: SampledSmile, forward: float) -> None:
+        self.forward = forward
+        self.smile = smile
+        self.is_certain = smile.is_certain
+        self.was_repaired = False
+        if self.is_certain:
+            self._tabulate(np.array([-_LAST_SCORE, _LAST_SCORE]), np.array([-1e-13, 1e-13]))
+            self.width = self.top = self._log_mean = 0.0
+            return
+        # Everything is per unit of forward, and each strike uses its out-of-the-money option, for accuracy.
+        x = smile.log_strike - math.log(forward)
+        strike, side = np.exp(x), np.where(x > 0.0, 1.0, -1.0)
+        option = SmileOption(side, strike, 1.0, smile.std_dev, smile.slope / strike, inclusive=True)
+        self._quoted = strike, side, option.plain
+        below = np.where(x > 0.0, 1.0 - option.implied, option.implied)
+        above = np.where(x > 0.0, option.implied, 1.0 - option.implied)
+        self.width = float(np.interp(0.0, x, smile.std_dev)) or float(smile.std_dev.max())
+
+        wings = []
+        for sign, end, beyond in ((-1.0, 0, below), (1.0, -1, above)):
+            price = option.plain[end] + max(sign * (1.0 - strike[end]), 0.0)
+            s, z = _wing(sign, price / strike[end], beyond[end], max(smile.std_dev[end], 0.01 * self.width))
+            scores = np.linspace(max(z, -_REACH), max(z, _REACH) + s + 0.1, _WING_POINTS)
+            wings.append((s, x[end] + sign * (s * (scores - z) + 1e-9 * self.width), scipy.special.ndtr(-scores)))
+        (left_s, left_x, left_tail), (right_s, right_x, right_tail) = wings
+        x = np.concatenate([left_x[::-1], x, right_x])
+        below = np.concatenate([left_tail[::-1], below, 1.0 - right_tail])
+        above = np.concatenate([1.0 - left_tail[::-1], above, right_tail])
+        self.was_repaired = bool((np.maximum.accumulate(below) - below).max() > 1e-6)
+        if self.was_repaired:
+            cells = np.gradient(np.exp(x))
+            below = scipy.optimize.isotonic_regression(below, weights=cells).x
+            above = scipy.optimize.isotonic_regression(above, weights=cells, increasing=False).x
+        tail = scipy.special.ndtri(np.minimum(below, above).clip(1e-280, None))
+        score = np.maximum.accumulate(np.where(below < above, tail, -tail))
+        ends = x[0] - left_s * (_LAST_SCORE + score[0]), x[-1] + right_s * (_LAST_SCORE - score[-1])
+        self._tabulate(np.concatenate([[-_LAST_SCORE], score, [_LAST_SCORE]]), np.concatenate([ends[:1], x, ends[1:]]))
+        means = self._partial_means()
+        self._log_mean = math.log(means[-1])  # the table's own small error, which is scaled away
+        self._means = means / means[-1]
+        self.was_repaired = self.was_repaired or abs(self._log_mean) > 1e-5
+        # How far past a normal's own range the leg's mean reaches, in score.
+        self.top = max(float(self._scores[np.searchsorted(self._means, 1.0 - 1e-11)]) - 7.0, self.width)
+
+    def _tabulate(self, scores: Array, log_prices: Array) -> None:
+        self._scores, self._log_prices = scores, log_prices
+        self._to_log_price, self._to_score = _Rising(scores, log_prices), _Rising(log_prices, scores)
+        density = np.diff(scores) / np.diff(log_prices)
+        sharp = np.maximum(density[1:], density[:-1]) > 2.0 * np.minimum(density[1:], density[:-1])
+        self._corners = log_prices[1:-1][sharp & (abs(scores[1:-1]) < 6.0)]
+
+    def corners(self) -> Array:
+        """The prices at which an atom or a gap begins or ends."""
+        return self.forward * np.exp(self._corners - self._log_mean)
+
+    def _partial_means(self) -> Array:
+        """E[S; score below each knot]."""
+        nodes, weights = legendre(3)
+        fraction = 0.5 * (1.0 + nodes)[:, None]
+        steps = np.diff(self._scores)
+        z = self._scores[:-1] + steps * fraction
+        level, slope, bend = (column[:-1] for column in self._to_log_price.pieces)
+        logs = level + fraction * (slope + fraction * bend) - 0.5 * z * z
+        return np.append(0.0, np.cumsum(0.5 * normal_pdf(0.0) * steps * (weights @ np.exp(logs))))
+
+    def scaled(self, weight: float) -> "Marginal":
+        """The distribution of ``weight`` times this leg."""
+        other = copy.copy(self)
+        other.forward = weight * self.forward
+        return other
+
+    def price_at(self, score: Any) -> Any:
+        return self.forward * np.exp(self._to_log_price(score) - self._log_mean)
+
+    def score_at(self, price: Any) -> Any:
+        return self._to_score(np.log(np.maximum(price / self.forward, 1e-300)) + self._log_mean)
+
+    @functools.cached_property
+    def mispricing(self) -> tuple[float, float]:
+        """The largest error in an undiscounted vanilla over the quoted strikes, and the strike where it is."""
+        if self.is_certain:
+            return 0.0, self.forward
+        strike, side, quoted = self._quoted
+        knots = np.exp(self._log_prices[1:-1] - self._log_mean)
+        puts = knots * scipy.special.ndtr(self._scores[1:-1]) - self._means[1:-1]
+        errors = abs(np.interp(strike, knots, puts) + np.where(side > 0.0, 1.0 - strike, 0.0) - quoted)
+        errors[strike > 1e4] = 0.0  # parity is all rounding out there
+        worst = errors.argmax()
+        return float(errors[worst] * self.forward), float(strike[worst] * self.forward)

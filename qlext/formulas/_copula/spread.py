@@ -1,0 +1,110 @@
+"""A spread option on two distributions that a Gaussian copula joins.
+
+Given one leg's normal score, the other's is normal, so a digital is one integral of a normal probability. A plain
+call is that digital integrated over strikes, which comes to the integral of P(S2 < x < S1 - K) over x. That
+integrand is never negative, so nothing cancels, however closely the legs move together.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+
+from qlext.formulas._copula.marginal import Marginal
+from qlext.formulas._rules import normal_pdf
+
+_REACH = 7.0
+_EDGES, _SPLIT, _NODES = (np.linspace(0.0, 1.0, parts + 1) for parts in (80, 8, 4))
+_LEVELS = 10
+_TOLERANCE = 5e-9  # for each cell, in probability or of F1 + F2 + |K|
+_MAX_CELLS = 4096
+_RULES = np.array([[7.0, 32.0, 12.0, 32.0, 7.0], [-7.5, 30.0, -45.0, 30.0, -7.5]]).T / 90.0  # Boole, and its check
+
+
+def _integrate(function: Callable[[Any], tuple[Any, Any]], low: float, high: float, corners: Any) -> float:
+    """Cells that hold a step or a kink are split until it is resolved. Each includes its ends, so no step hides.
+
+    A narrow bump could hide between nodes. So cells start with edges at ``corners``, and are split too where the
+    argument of a steep N(.) may pass through 0. ``function`` gives the integrand, and that argument or None.
+    """
+    edges = low + (high - low) * _EDGES
+    if len(corners):
+        edges = np.union1d(edges, corners[(low < corners) & (corners < high)])
+    edges = edges[None]
+    total = 0.0
+    for _ in range(_LEVELS):
+        starts, lengths = edges[:, :-1].ravel(), (edges[:, 1:] - edges[:, :-1]).ravel()
+        values, argument = function(starts[:, None] + lengths[:, None] * _NODES)
+        area, check = lengths * (values @ _RULES).T
+        rough = abs(check) > _TOLERANCE
+        if argument is not None:
+            change = np.ptp(argument, axis=1)
+            rough |= (change > 2.0) & (abs(argument).min(axis=1) < change + 5.0) & (lengths > _TOLERANCE)
+        if not 0 < rough.sum() <= _MAX_CELLS:
+            return total + float(area.sum())
+        total += float(area[~rough].sum())
+        edges = starts[rough, None] + lengths[rough, None] * _SPLIT
+    return total + float(area[rough].sum())
+
+
+def _both_below(h: Any, k: Any, rho: float, across: float) -> Any:
+    """The bivariate normal distribution function by Owen's T, arranged to stay accurate in the tails."""
+    h, k = h + 1e-30, k + 1e-30  # never exactly 0
+    total = ((h > 0.0) & (k > 0.0)).astype(float)
+    for one, other in ((h, k), (k, h)):
+        total -= np.copysign(0.5 * scipy.special.ndtr(-abs(one)), one)
+        total -= scipy.special.owens_t(one, (other - rho * one) / (one * across))
+    return total
+
+
+def _plain_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, across: float) -> float:
+    scale = leg1.forward + leg2.forward + abs(strike)
+    low, high = float(leg2.price_at(np.array(-_REACH))), float(leg1.price_at(np.array(_REACH + leg1.top))) - strike
+    if high <= low:
+        return 0.0
+
+    def between(log_x: Any) -> tuple[Any, None]:
+        x = np.exp(log_x)
+        return x / scale * _both_below(leg2.score_at(x), -leg1.score_at(x + strike), -rho, across), None
+
+    corners = np.log(np.concatenate([leg2.corners(), leg1.corners() - strike]))  # NaN where out of range
+    return scale * max(_integrate(between, math.log(max(low, 1e-13 * min(high, scale))), math.log(high), corners), 0.0)
+
+
+def _digital_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, across: float) -> float:
+    # Conditioning on the narrower leg keeps the other's probability from being a step.
+    on_first = leg1.forward * leg1.width < leg2.forward * leg2.width
+
+    def exercised(z: Any) -> tuple[Any, Any]:
+        if on_first:
+            margin = (leg2.score_at(leg1.price_at(z) - strike) - rho * z) / across
+        else:
+            margin = (rho * z - leg1.score_at(leg2.price_at(z) + strike)) / across
+        return scipy.special.ndtr(margin) * normal_pdf(z), margin if across < 0.1 else None
+
+    corners = np.concatenate([leg2.corners(), leg1.corners() - strike])
+    if len(corners):
+        corners = leg1.score_at(corners + strike) if on_first else leg2.score_at(corners)
+    return min(_integrate(exercised, -_REACH, _REACH, corners), 1.0)
+
+
+def price(
+    side: float, strike: float, leg1: Marginal, leg2: Marginal, rho: float, digital: bool, via: float | None = None
+) -> float:
+    """The undiscounted plain option or unit digital.
+
+    The out-of-the-money side is integrated and the other follows by parity. ``via`` fixes which side that is,
+    so that prices to be differenced all carry the same error.
+    """
+    parity = leg1.forward - leg2.forward - strike
+    if leg1.is_certain and leg2.is_certain:
+        return float(side * parity > 0.0) if digital else max(side * parity, 0.0)
+    via = via or (-1.0 if parity > 0.0 else 1.0)
+    across = max(math.sqrt((1.0 - rho) * (1.0 + rho)), 1e-12)
+    long, short = (leg1, leg2) if via > 0.0 else (leg2, leg1)  # a put is a call on the swapped legs
+    value = (_digital_call if digital else _plain_call)(via * strike, long, short, rho, across)
+    if via == side:
+        return value
+    return 1.0 - value if digital else value + side * parity

@@ -1,0 +1,46 @@
+"""A spread value's derivatives by fourth-order differences, for prices that have no analytic ones."""
+
+from collections.abc import Callable
+
+_STEP = 0.025  # of the spread's width
+
+
+def first_and_second(value: Callable[[float], float], centre: float, step: float) -> tuple[float, float]:
+    """Derivatives at 0 of ``value``, which is ``centre`` there."""
+    up, down, far_up, far_down = (value(multiple * step) - centre for multiple in (1.0, -1.0, 2.0, -2.0))
+    first = (8.0 * (up - down) - (far_up - far_down)) / (12.0 * step)
+    return first, (16.0 * (up + down) - (far_up + far_down)) / (12.0 * step * step)
+
+
+def forward_derivatives(
+    value: Callable[[float, float, float], float], centre: float, strike: float, f1: float, f2: float, width: float
+) -> tuple[float, float, float, float, float, float]:
+    """Derivatives of ``value(strike, f1, f2)`` in F1, F2, F1 F1, F1 F2, F2 F2 and K.
+
+    ``width`` is the change in the spread over which the value bends, such as its standard deviation.
+    """
+    width = max(width, 1e-5 * max(f1, f2))
+    h1, h2 = _STEP * min(width, 0.3 * f1), _STEP * min(width, 0.3 * f2)
+    v1, v11 = first_and_second(lambda x: value(strike, f1 + x, f2), centre, h1)
+    v2, v22 = first_and_second(lambda x: value(strike, f1, f2 + x), centre, h2)
+    diagonal = first_and_second(lambda x: value(strike, f1 + x * h1, f2 + x * h2), centre, 1.0)[1]
+    vk = first_and_second(lambda x: value(strike + x, f1, f2), centre, 0.25 * max(h1, h2))[0]
+    return v1, v2, v11, (diagonal - v11 * h1 * h1 - v22 * h2 * h2) / (2.0 * h1 * h2), v22, vk
+
+
+def slope_within(value: Callable[[float], float], x: float, step: float, low: float, high: float) -> float:
+    """The derivative at ``x``: central, or one-sided where a step would leave [low, high]."""
+    if low <= x - step and x + step <= high:
+        return (value(x + step) - value(x - step)) / (2.0 * step)
+    step = step if x + 2.0 * step <= high else -step
+    return (4.0 * value(x + step) - 3.0 * value(x) - value(x + 2.0 * step)) / (2.0 * step)
+
+
+def correlation_slope(value: Callable[[float], float], correlation: float) -> float:
+    """A spread's width goes like sqrt(1 - correlation), so the step shrinks toward the ends."""
+    return slope_within(value, correlation, max(0.005 * (1.0 - abs(correlation)), 1e-5), -1.0, 1.0)
+
+
+def spread_width(f1: float, f2: float, s1: float, s2: float, correlation: float) -> float:
+    """Roughly the standard deviation of S1 - S2."""
+    return max((f1 * s1) ** 2 + (f2 * s2) ** 2 - 2.0 * correlation * f1 * f2 * s1 * s2, 0.0) ** 0.5

@@ -1,0 +1,124 @@
+"""A model at one maturity, with its drift fixed, and what can be learnt about it by evaluating it."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from qlext._errors import PricingError
+from qlext.models import _BuiltIn
+
+Direction = tuple[float, float]
+
+# The powers of (S1, S2) that make cash, leg 1 and leg 2 the numeraire.
+NUMERAIRES = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
+FREQUENCIES = 2.0 ** (np.arange(-16, 71) / 2.0)
+_TOWARD_ONE = np.concatenate([np.arange(12) / 16.0, 1.0 - 0.25 * 0.5 ** np.arange(10), [1.0]])
+
+
+def finite_moments(powers: Any, logs: Any) -> Any:
+    """Along each row of increasing ``powers``, how many leading ``logs`` can be true log-moments.
+
+    Past a moment explosion a formula may go on giving numbers. True ones are real, finite and convex.
+    """
+    real = logs.real
+    good = np.isfinite(real) & (np.cos(logs.imag) > 1.0 - 1e-12)
+    steps = powers[1:] - powers[:-1]
+    slopes = (real[:, 1:] - real[:, :-1]) / steps
+    good[:, 2:] &= (slopes[:, 1:] - slopes[:, :-1]) * steps[:-1] >= -1e-11 * (1.0 + abs(real[:, 2:]))
+    return np.logical_and.accumulate(good, axis=1).sum(axis=1)
+
+
+class Law:
+    """The joint law of X1 = ln(S1 / F1) and X2 = ln(S2 / F2)."""
+
+    def __init__(self, model: Any, time: float) -> None:
+        self.name = f"{type(model).__name__} at {time:.6g} years"
+        self._model, self._time = model, time
+        self._has_exponent = getattr(type(model), "characteristic_function", None) is _BuiltIn.characteristic_function
+        self._swapped = False
+        self._drift = 0.0, 0.0
+        logs = self(-1j * NUMERAIRES[1:, :1] * _TOWARD_ONE, -1j * NUMERAIRES[1:, 1:] * _TOWARD_ONE)
+        at_origin = np.exp(logs[0, 0])
+        if not abs(at_origin - 1.0) <= 1e-10:
+            shown = "NaN" if np.isnan(at_origin) else f"{at_origin:.12g}"
+            raise PricingError(f"the characteristic function of {self.name} is {shown} at the origin; it must be 1")
+        for leg, good in enumerate(finite_moments(_TOWARD_ONE, logs), 1):
+            if good < len(_TOWARD_ONE):
+                found = "is NaN" if np.isnan(logs[leg - 1, good]) else "stops being a moment"
+                raise PricingError(
+                    f"{self.name} has no finite first moment for leg {leg}: its characteristic function {found} "
+                    f"at u{leg} = -{_TOWARD_ONE[good]:.4g}i. It must be finite up to -i, for a forward to exist"
+                )
+        self._drift = logs[0, -1].real, logs[1, -1].real
+
+    def swapped(self) -> "Law":
+        other = copy.copy(self)
+        other._swapped = not self._swapped
+        return other
+
+    def __call__(self, u1: Any, u2: Any) -> Any:
+        """The characteristic function's logarithm, on any branch, for complex arrays of one shape."""
+        if self._swapped:
+            u1, u2 = u2, u1
+        if self._has_exponent:
+            logs = self._model._exponent(u1, u2, self._time)
+        else:
+            values = np.asarray(self._model.characteristic_function(u1.flatten(), u2.flatten(), self._time), complex)
+            if values.shape != (u1.size,):
+                raise PricingError(
+                    f"the characteristic function of {self.name} has shape {values.shape} for arguments of "
+                    f"shape {(u1.size,)}; it must work element by element"
+                )
+            logs = np.log(values).reshape(u1.shape)
+        return logs - (1j * self._drift[0] * u1 + 1j * self._drift[1] * u2)
+
+    def along(self, direction: Direction, z: Any, numeraires: Any = NUMERAIRES) -> Any:
+        """The same for direction . X at ``z``, with a row for each numeraire."""
+        return self(direction[0] * z - 1j * numeraires[:, :1], direction[1] * z - 1j * numeraires[:, 1:])
+
+    def moments(self, direction: Direction, powers: Any, numeraires: Any = NUMERAIRES) -> tuple[Any, Any]:
+        """Log-moments of direction . X at increasing ``powers``, and how many in each row can be trusted."""
+        for end in range(len(powers), 2, -1):
+            try:
+                logs = self.along(direction, -1j * powers[:end], numeraires)
+            except PricingError:
+                raise
+            except (ValueError, ArithmeticError):  # a model may refuse arguments outside its strip
+                continue
+            return logs.real, finite_moments(powers[:end], logs)
+        return np.zeros((len(numeraires), len(powers))), np.zeros(len(numeraires), int)
+
+    def require_numbers(self, values: Any) -> Any:
+        if not np.isfinite(values).all():
+            raise PricingError(
+                f"the characteristic function of {self.name} is NaN or infinite at a frequency that the price "
+                "needs; it must be finite there"
+            )
+        return values
+
+    def decay(self, direction: Direction) -> tuple[float, Any]:
+        """The width of direction . X's central peak (0 if it is constant), and the log-modulus's envelope.
+
+        The width is the standard deviation of a normal law. The envelope is at ``FREQUENCIES``.
+        """
+        modulus = self.along(direction, FREQUENCIES, NUMERAIRES[:1])[0].real
+        if (gone := modulus < -40.0).any():  # further out, a formula may overflow or be all rounding
+            last = int(gone.argmax())
+            modulus[last:] = np.where(modulus[last:] < -1.0, modulus[last:], -np.inf)
+        envelope = np.maximum.accumulate(modulus[::-1])[::-1]
+        if (fallen := modulus < -0.5).any():
+            self.require_numbers(np.exp(envelope[0]))
+            first = int(fallen.argmax())
+            return math.sqrt(-2.0 * max(modulus[first], -2.0)) / FREQUENCIES[first], envelope
+        if abs(self.require_numbers(modulus[FREQUENCIES <= 64.0])).max() < 1e-11:
+            return 0.0, envelope
+        self.require_numbers(envelope[0])
+        raise self.diverges("its characteristic function barely decays")
+
+    def diverges(self, reason: str) -> PricingError:
+        return PricingError(
+            f"the Fourier integral for {self.name} doesn't converge: {reason}. Use a longer maturity, or a model "
+            "with more diffusion"
+        )

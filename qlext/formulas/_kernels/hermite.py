@@ -1,0 +1,133 @@
+"""The fast scheme: turn the axes so that u crosses the exercise boundary squarely, then Gauss-Hermite in v.
+
+With t = ln(S2 / K), the boundary is its tangent line bent by h(x) = ln(1 - w + w e^x) - w x, where w is the
+share S2 / (S2 + K) at the point of contact and x is the change in t from there. The scheme declines a case
+whose boundary bends too sharply or folds back within reach.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qlext.formulas._kernels.jit import kernel
+from qlext.formulas._kernels.nodes import SHARE, WEIGHT, Frame, U, V
+from qlext.formulas._kernels.primitives import INV_SQRT_2PI, entry, logistic_parts
+
+_SIZES = (4, 8, 12, 16, 20, 24, 32, 40)
+# The greatest difficulty that each size takes. Each is about 7% below the lowest at which the size erred by
+# 2e-13 of F1 + F2 + K (2e-11 on a digital), in 1.6 million random cases.
+_LIMITS = (0.06, 0.25, 0.365, 0.46, 0.52, 0.55)
+_STARTS = tuple(sum(_SIZES[:tier]) for tier in range(len(_SIZES)))
+_RULES = [np.polynomial.hermite_e.hermegauss(size) for size in _SIZES]
+_NODES = np.concatenate([nodes for nodes, _ in _RULES])
+_WEIGHTS = np.concatenate([weights for _, weights in _RULES]) * INV_SQRT_2PI
+_WIDTHS = _WEIGHTS * np.exp(0.5 * _NODES**2)
+# What a result needs: so many sizes more than its limit gives, and this mean error in the crossings.
+PLAIN, DIGITAL, GREEKS = 0, 1, 2
+_ROOT_TOLERANCES = (1e-11, 1e-13, 1e-15)
+_REACH = 7.6  # N(-7.6) = 1e-14
+_MAX_DEVIATION = 1.2
+_MIN_SIGMA = 1e-4  # below this, rounding in h shows in u
+
+
+@kernel()
+def _difficulty(w: float, sigma: float, b_v: float, lean: float) -> float:
+    """How hard the integrand is: it grows with the legs' loading on v, the curvature and the lean."""
+    curvature = min(0.25, w * (1.0 - w) * (1.0 + 2.2 * b_v) ** 2) / sigma
+    twist = min(0.25, w * (1.0 - w) * (1.0 + 9.0 * b_v) ** 2) * lean
+    return b_v * math.sqrt(0.45 + curvature + 37.0 * twist * twist)
+
+
+@kernel()
+def place_nodes(
+    work: Any, strike: float, f1: float, f2: float, s1: float, s2: float, rho: float, need: int
+) -> tuple[int, Frame]:
+    """Write the nodes and return their number and frame; 0 nodes declines. Needs strike > 0 and s2 > 0."""
+    declined = 0, (0.0, 0.0, 0.0, 0.0)
+    if s2 > _MAX_DEVIATION:
+        return declined
+
+    # Find the tangent nearest the origin, with leg 1 as numeraire.
+    across = s1 * math.sqrt((1.0 - rho) * (1.0 + rho))
+    drift = (rho * s1 - 0.5 * s2) * s2  # the mean of ln(S2 / F2)
+    shift, level = 0.0, f2  # ln(S2 / F2) and S2 at the point of contact
+    attempts = 0
+    while True:
+        w = level / (level + strike)
+        along = rho * s1 - w * s2
+        sigma = math.sqrt(along * along + across * across)
+        if sigma < _MIN_SIGMA:
+            return declined
+        per_sigma = 1.0 / sigma
+        b_u, b_v = -along * s2 * per_sigma, across * s2 * per_sigma
+        distance = (math.log(f1 / (level + strike)) + w * (shift - drift) + 0.5 * s1 * s1) * per_sigma
+        offset = drift + b_u * distance - shift
+        if abs(offset) <= 0.3 * b_v:
+            break
+        attempts += 1
+        shift += offset
+        if attempts > 4 or abs(shift) > 30.0:
+            return declined
+        level = f2 * math.exp(shift)
+
+    lean = b_u * per_sigma
+    difficulty = _difficulty(w, sigma, b_v, lean)
+    tier = 0
+    for limit in _LIMITS:
+        tier += difficulty > limit
+    if tier == len(_LIMITS):
+        return declined
+
+    # The boundary runs along u where the share is `fold`. The branch beyond that lies in two half-planes,
+    # and can be ignored if either is out of reach.
+    fold = w - 1.0 / lean if abs(lean) > 1.0 else 0.0
+    if 0.0 < fold < 1.0:
+        reach = _REACH + max(s1, s2)
+        to_fold = math.log(fold / (1.0 - fold) * strike / f2) - drift
+        if lean > 0.0:
+            to_fold = -to_fold
+            to_branch = (math.log((1.0 - fold) * f1 / strike) + 0.5 * s1 * s1) / s1
+        else:
+            to_branch = (math.log(fold * f1 / f2) + 0.5 * s1 * s1 - drift) / math.hypot(rho * s1 - s2, across)
+        if to_fold < reach * s2 and to_branch < reach:
+            return declined
+
+    tier += need
+    start, nodes = _STARTS[tier], _SIZES[tier]
+    tolerance = _ROOT_TOLERANCES[need] * sigma
+    if not _cross(work, start, nodes, math.log(level / strike), offset, b_v, lean, tolerance):
+        return declined
+    a_u, a_v = w * b_u - sigma, w * b_v
+    for j in range(nodes):
+        work[V + j] = a_v + entry(_NODES, start + j)
+        work[U + j] = a_u + distance - work[U + j] * per_sigma
+        work[WEIGHT + j] = entry(_WIDTHS, start + j)
+    return nodes, (a_u, a_v, b_u, b_v)
+
+
+@kernel(sums=True)
+def _cross(
+    work: Any, start: int, nodes: int, contact: float, offset: float, b_v: float, lean: float, tolerance: float
+) -> bool:
+    """Solve bend = h(x - lean * bend) on each node's line by Halley's method; say whether that converged."""
+    w, tail = logistic_parts(contact)
+    base = max(contact, 0.0) + tail
+    for j in range(nodes):
+        work[U + j] = 0.0
+    for _ in range(5):
+        residual = 0.0
+        for j in range(nodes):
+            bend = work[U + j]
+            x = offset + b_v * entry(_NODES, start + j) - lean * bend
+            share, tail = logistic_parts(contact + x)
+            miss = max(contact + x, 0.0) - base + tail - w * x - bend
+            slope = 1.0 + lean * (share - w)
+            turn = lean * share * (1.0 - share)
+            step = miss * slope / max(slope * slope - 0.5 * miss * lean * turn, 1e-3)
+            work[U + j] = bend + step
+            work[SHARE + j] = share - step * turn * (1.0 - 0.5 * step * lean * (1.0 - 2.0 * share))
+            residual += entry(_WEIGHTS, start + j) * abs(step * step * step * turn) * (1.0 + abs(turn))
+        if residual * lean * lean < tolerance:  # the error left is cubic in the last step
+            return True
+    return False

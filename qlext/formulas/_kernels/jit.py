@@ -1,0 +1,103 @@
+"""Compiles the kernels with numba on first use, or hands them back unchanged."""
+
+import functools
+import hashlib
+import importlib.util
+import os
+import threading
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from qlext._errors import warn
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_helpers: list[tuple[Callable[..., Any], dict[str, Any]]] = []
+_lock = threading.RLock()
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+
+
+def kernel(*, sums: bool = False) -> Callable[[Function], Function]:
+    """Mark a function as callable from compiled code.
+
+    It is always inlined. Otherwise a process that compiles and one that loads the cache link to differently
+    optimised copies, and disagree in the last bit. ``sums`` lets the compiler reorder this function's own
+    additions, without which a summing loop can't use vector instructions.
+    """
+
+    def mark(function: Function) -> Function:
+        reorder = {"fastmath": {"contract", "reassoc", "nsz"}} if sums else {}
+        _helpers.append((function, {**_OPTIONS, "forceinline": True, **reorder}))
+        return function
+
+    return mark
+
+
+@functools.cache
+def _numba() -> Any:
+    if os.environ.get("QLEXT_NUMBA") == "0" or importlib.util.find_spec("numba") is None:
+        return None
+    try:
+        import numba
+    except ImportError as error:
+        warn(f"numba is installed but doesn't import ({error}); qlext runs in plain Python", UserWarning)
+        return None
+    if numba.config.DISABLE_JIT:
+        return None
+    from qlext.formulas._kernels import vector_math
+
+    vector_math.install()
+    return numba
+
+
+def is_compiled() -> bool:
+    with _lock:
+        return _numba() is not None
+
+
+@functools.cache
+def _source_digest() -> str:
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(sources).hexdigest()[:12]
+
+
+def _compile(function: Any, signature: str) -> Any:
+    numba = _numba()
+    while _helpers:
+        helper, options = _helpers.pop()
+        numba.extending.register_jitable(**options)(helper)
+    # numba's cache watches only the entry point's own file. The digest in the name makes it watch them all.
+    twin = types.FunctionType(function.__code__, function.__globals__, function.__name__)
+    twin.__qualname__ = f"{function.__name__}_{_source_digest()}"
+    column = numba.types.Array(numba.float64, 1, "A", readonly=True)
+    kinds = {"f": numba.float64, "i": numba.int64, "c": numba.types.UniTuple(column, 9), "o": numba.float64[:, :]}
+    arguments = tuple(kinds[letter] for letter in signature)
+    try:
+        return numba.njit(arguments, cache=True, nogil=True, **_OPTIONS)(twin)
+    except (RuntimeError, OSError):  # nowhere to write the cache
+        return numba.njit(arguments, nogil=True, **_OPTIONS)(twin)
+
+
+class Entry:
+    """A kernel that Python calls, as ``entry.call(...)``.
+
+    ``signature`` has a letter per argument: float, int, nine input columns or output table (``fico``).
+    """
+
+    def __init__(self, function: Callable[..., Any], signature: str) -> None:
+        self._function = function
+        self._signature = signature
+        self.call: Callable[..., Any] = self._first_call
+
+    def _first_call(self, *arguments: Any) -> Any:
+        with _lock:
+            if self.call == self._first_call:
+                self.call = _compile(self._function, self._signature) if is_compiled() else self._function
+        return self.call(*arguments)
+
+
+# A child forked in the middle of a compilation would inherit locks that nobody will release.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)

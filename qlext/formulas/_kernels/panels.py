@@ -1,0 +1,148 @@
+"""The general scheme: condition on leg 2's normal v, with Gauss-Legendre panels where the outcome is in doubt.
+
+Given v, the call is exercised with probability N(g(v) / across), where g = E[ln S1 | v] - ln(S2 + K) and
+``across`` is leg 1's remaining deviation. g is concave, so on each side of its peak there is one zone in which
+that probability climbs from 0 to 1. Outside the zones the integral is closed form. A zone shrinks to a point
+as ``across`` goes to 0, which covers correlation +-1 and a first leg without vol.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qlext.formulas._kernels.jit import kernel
+from qlext.formulas._kernels.nodes import (
+    P0,
+    P1,
+    P2,
+    SHARE,
+    WEIGHT,
+    Frame,
+    U,
+    V,
+    add_boundary_sums,
+    add_probabilities,
+    set_straight_boundary,
+)
+from qlext.formulas._kernels.primitives import INV_SQRT_2PI, entry, logistic_parts, normal_cdf
+
+# t at v = 0, its slope s2, and the two lines that g follows for t < 0 and t > 0 (level, slope).
+Curve = tuple[float, float, float, float, float, float]
+
+_POINTS = 16
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_POINTS)
+_REACH = 8.3  # N(-8.3) = 5e-17
+_ARC = 5.5  # the longest stretch of boundary in one panel, in standard deviations
+_TURN = 2.3  # the largest change of t in one panel; the boundary is singular at t = +-i pi
+_POINT_WIDTH = 1e-6  # a narrower zone is a point, at a cost of the order of its width squared
+
+
+@kernel()
+def _margin(curve: Curve, v: float) -> tuple[float, float, float]:
+    """g(v), its slope, and the share S2 / (S2 + K)."""
+    t0, s2, low_level, low_slope, high_level, high_slope = curve
+    t = t0 + s2 * v
+    share, tail = logistic_parts(t)
+    line = high_level + high_slope * v if t > 0.0 else low_level + low_slope * v
+    return line - tail, (1.0 - share) * low_slope + share * high_slope, share
+
+
+@kernel()
+def _reach_level(curve: Curve, level: float, start: float, peak: float) -> float:
+    """The first point from ``start`` toward ``peak`` at which g reaches ``level``, or else ``peak``."""
+    if _margin(curve, peak)[0] <= level:
+        return peak
+    v = start
+    for _ in range(200):  # g is concave, so Newton's steps never overshoot
+        g, slope, _share = _margin(curve, v)
+        if g >= level or slope * (peak - v) <= 0.0:
+            break
+        step = (level - g) / slope
+        v += step
+        if abs(step) < 1e-14:
+            break
+    return v
+
+
+@kernel()
+def _add_mass(work: Any, frame: Frame, start: float, end: float) -> None:
+    """Add a stretch of v on which exercise is certain."""
+    low, high = min(start, end), max(start, end)
+    for slot, centre in ((P0, 0.0), (P1, frame[1]), (P2, frame[3])):
+        sign = -1.0 if low > centre else 1.0  # use the nearer tail, which keeps small masses accurate
+        work[slot] += abs(normal_cdf(sign * (high - centre)) - normal_cdf(sign * (low - centre)))
+
+
+@kernel()
+def _add_zone(
+    work: Any, curve: Curve, frame: Frame, outer: float, inner: float, side: float, greeks: bool, size: float
+) -> None:
+    across, s2 = -frame[0], frame[3]
+    slope, inner_slope = abs(_margin(curve, outer)[1]), abs(_margin(curve, inner)[1])
+    steep = inner_slope > max(0.5 * slope, 10.0 * across)
+    direction = 1.0 if inner > outer else -1.0
+    left = abs(inner - outer)
+    while left > 0.0:
+        start = inner - direction * left
+        slope = _margin(curve, start)[1]  # it only eases from here on
+        longest = size * min(_ARC * across / math.hypot(across, slope), _TURN / s2)
+        width = left / math.ceil(left / longest)
+        for j in range(_POINTS):
+            v = start + direction * 0.5 * width * (1.0 + entry(_NODES, j))
+            g, _, share = _margin(curve, v)
+            work[V + j] = v
+            work[U + j] = g / across
+            work[SHARE + j] = share
+            work[WEIGHT + j] = 0.5 * width * INV_SQRT_2PI * entry(_WEIGHTS, j)
+        add_probabilities(work, _POINTS, frame, side)
+        if greeks:
+            add_boundary_sums(work, _POINTS, frame, steep)
+        left -= width
+
+
+@kernel()
+def integrate(
+    work: Any,
+    side: float,
+    strike: float,
+    f1: float,
+    f2: float,
+    s1: float,
+    s2: float,
+    rho: float,
+    greeks: bool,
+    size: float,
+) -> None:
+    """Add the whole integral to the sums. Needs strike > 0 and s2 > 0. ``size`` scales the panels."""
+    across, along = s1 * math.sqrt((1.0 - rho) * (1.0 + rho)), rho * s1
+    frame = (-across, along, 0.0, s2)
+    t0 = math.log(f2 / strike) - 0.5 * s2 * s2
+    low_level = math.log(f1 / strike) - 0.5 * s1 * s1
+    curve = (t0, s2, low_level, along, math.log(f1 / f2) - 0.5 * (s1 - s2) * (s1 + s2), along - s2)
+    low = min(0.0, along, -s2 if greeks else 0.0) - _REACH
+    high = max(along, s2) + _REACH
+    if along <= 0.0:
+        peak = low
+    elif along >= s2:
+        peak = high
+    else:
+        peak = min(max((math.log(along / (s2 - along)) - t0) / s2, low), high)
+
+    for end in (low, high):
+        if end == peak:
+            continue
+        outer = _reach_level(curve, -(_REACH + across) * across, end, peak)
+        inner = _reach_level(curve, (_REACH + (across if greeks else 0.0)) * across, outer, peak)
+        if across > 1e-17 and abs(inner - outer) > _POINT_WIDTH:
+            _add_zone(work, curve, frame, outer, inner, side, greeks, size)
+        else:
+            outer = inner = _reach_level(curve, 0.0, outer, peak)
+            _, slope, share = _margin(curve, inner)
+            if greeks and inner != end and inner != peak and slope != 0.0:
+                set_straight_boundary(work, inner, share)
+                add_boundary_sums(work, 1, (along, 0.0, s2, 0.0), False)
+        if side > 0.0:
+            _add_mass(work, frame, inner, peak)
+        else:
+            _add_mass(work, frame, end, outer)

@@ -1,0 +1,87 @@
+"""Fixed quadrature rules, for reproducing published schemes."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from qlext._errors import count, positive, real, wrong_type
+from qlext.formulas._arrays import Array
+
+
+class Nodes(NamedTuple):
+    """A rule's nodes for one lognormal asset. A node's probability is ``density * width``."""
+
+    point: Array  # the asset's price
+    score: Array  # the standard normal that gives it
+    density: Array  # per unit of price
+    width: Array  # in price
+
+
+def normal_pdf(x: Any) -> Any:
+    return np.exp(-0.5 * np.square(x)) / math.sqrt(2.0 * math.pi)
+
+
+@functools.lru_cache(maxsize=32)
+def legendre(points: int) -> tuple[Array, Array]:
+    return scipy.special.roots_legendre(points)
+
+
+@dataclass(frozen=True)
+class GaussLegendre:
+    """``points`` Gauss-Legendre nodes in the driving standard normal, on [-bound, bound].
+
+    On a spread, that is the first leg's normal. On one asset, the interval is cut at the payoff's
+    breakpoints, and each piece that pays gets ``points`` nodes.
+    """
+
+    points: int
+    bound: float
+
+    def __post_init__(self) -> None:
+        count("points", self.points)
+        real("bound", positive("bound", self.bound), 0.0, 37.0)
+
+    def _nodes(self, forward: float, std_dev: float, cuts: Sequence[float] = ()) -> Nodes:
+        edges = np.array([-self.bound, *sorted(z for z in set(cuts) if abs(z) < self.bound), self.bound], float)
+        x, weights = legendre(self.points)
+        half = 0.5 * np.diff(edges)[:, None]
+        score = (edges[:-1, None] + half * (1.0 + x)).ravel()
+        point = forward * np.exp(std_dev * (score - 0.5 * std_dev))
+        stretch = point * (std_dev or 1.0)  # d point / d score; it cancels, so a certain asset needs no case
+        return Nodes(point, score, normal_pdf(score) / stretch, (half * weights).ravel() * stretch)
+
+
+@dataclass(frozen=True)
+class Midpoint:
+    """``points`` rectangles of width ``step`` upward from ``lower``, both in the asset's price.
+
+    On a spread, the asset is the long leg, times its weight.
+    """
+
+    lower: float
+    step: float
+    points: int
+
+    def __post_init__(self) -> None:
+        real("lower", self.lower, 0.0)
+        positive("step", self.step)
+        count("points", self.points)
+
+    def _nodes(self, forward: float, std_dev: float, cuts: Sequence[float] = ()) -> Nodes:
+        point = self.lower + self.step * (np.arange(self.points) + 0.5)
+        score = np.log(point / forward) / std_dev + 0.5 * std_dev
+        return Nodes(point, score, normal_pdf(score) / (point * std_dev), np.full(self.points, float(self.step)))
+
+
+Rule = GaussLegendre | Midpoint
+
+
+def check_rule(rule: Any) -> Rule | None:
+    if rule is not None and not isinstance(rule, Rule):
+        raise wrong_type("rule", rule, "a qlext.GaussLegendre, a qlext.Midpoint, or None for the adaptive rule")
+    return rule
