@@ -1,0 +1,1 @@
+"""Joins Python engines to QuantLib instruments: attachment, reading a payoff, and observation."""

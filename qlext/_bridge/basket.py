@@ -1,0 +1,125 @@
+"""Recovers how a basket option combines its assets.
+
+Calling a basket payoff evaluates only the inner payoff, so spread, min, max and average look alike. A one-path
+Monte Carlo engine on processes without vol or drift evaluates the real thing, at spots of our choosing.
+"""
+
+import dataclasses
+import functools
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import QuantLib as ql
+
+from qlext._bridge.payoff import FAR, find_edge, shortest
+from qlext._bridge.terms import OptionTerms
+from qlext._errors import RefusedError
+
+set_native_engine = ql.Instrument.setPricingEngine
+
+_WIDE = 12  # more assets than the option should have, so that any further weight shows
+_lock = threading.RLock()
+Basket = Callable[..., float]
+
+
+class _Probe:
+    def __init__(self) -> None:
+        start, days = ql.Date.minDate(), ql.Actual365Fixed()
+        curve = ql.YieldTermStructureHandle(ql.FlatForward(start, 0.0, days))
+        vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(start, ql.NullCalendar(), 0.0, days))
+        self._spots = [1.0] * _WIDE
+        self._quotes = [ql.SimpleQuote(spot) for spot in self._spots]
+        processes = [ql.BlackScholesProcess(ql.QuoteHandle(quote), curve, vol) for quote in self._quotes]
+        identity = ql.Matrix([[float(i == j) for j in range(_WIDE)] for i in range(_WIDE)])
+        array = ql.StochasticProcessArray(processes, identity)
+        self._engine = ql.MCEuropeanBasketEngine(array, "ld", timeSteps=1, requiredSamples=1, seed=1)
+
+    def on(self, option: Any) -> Basket:
+        """The option's payoff as a function of the spots. Spots left out are 0."""
+        set_native_engine(option, self._engine)
+
+        def payoff(*spots: float) -> float:
+            for i, quote in enumerate(self._quotes):
+                spot = spots[i] if i < len(spots) else 0.0
+                if spot != self._spots[i]:
+                    self._spots[i] = spot
+                    quote.setValue(spot)
+            ql.Instrument.recalculate(option)  # a frozen option would ignore the new spots
+            return ql.Instrument.NPV(option)
+
+        return payoff
+
+
+_probe = functools.cache(_Probe)
+
+
+def _refuse(what: str) -> RefusedError:
+    return RefusedError(
+        f"the payoff is {what}; it must be a ql.SpreadBasketPayoff, or a ql.AverageBasketPayoff with one "
+        "positive and one negative weight"
+    )
+
+
+def _refuse_extremes(basket: Basket, inner: Any) -> None:
+    """A minimum or a maximum is set by any one asset, the last included."""
+    for name, kind, x in (("minimum", "Min", -FAR), ("maximum", "Max", FAR)):
+        others = [-x] * (_WIDE - 1)
+        if basket(*others, x) == inner(x) and basket(*others, -x) == inner(-x):
+            raise _refuse(f"on the {name} of the assets (ql.{kind}BasketPayoff)") from None
+
+
+def _refuse_third_weight(basket: Basket, level: float) -> None:
+    others = [FAR * math.sqrt(i) for i in range(2, _WIDE)]
+    if not basket(0.0, 0.0, *others) == level == basket(0.0, 0.0, *(-spot for spot in others)):
+        raise _refuse("a basket of three or more assets")
+
+
+def _weight(alone: Callable[[float], float], terms: OptionTerms) -> float:
+    """One asset's weight, from the payoff on that asset ``alone``. A digital at strike 0 gives just the sign."""
+    side, strike = terms.option_type, terms.strike
+    up, down = alone(FAR), alone(-FAR)
+    if up == down:
+        return 0.0
+    sign = side if up != 0.0 else -side
+    if terms.cash is None:
+        return sign * abs(up or down) / FAR
+    if strike == 0.0:
+        return sign
+    outside, inside = find_edge(alone, -side * sign * FAR, side * sign * FAR)
+    return shortest(strike / outside, lambda w: side * w * outside <= side * strike < side * w * inside)
+
+
+def _with_weights(basket: Basket, terms: OptionTerms) -> OptionTerms:
+    weights: Sequence[float] = _weight(basket, terms), _weight(lambda spot: basket(0.0, spot), terms)
+    relative = terms.cash is not None and terms.strike == 0.0
+    if not min(weights) < 0.0 < max(weights):
+        shown = "weights that aren't of opposite signs" if relative else f"weights {tuple(weights)}"
+        raise _refuse(f"an average basket with {shown}")
+    if relative:  # only the ratio can be seen, and only the ratio sets the price
+        toward = terms.option_type * weights[1] * FAR
+        level = find_edge(lambda spot: basket(1.0, spot), -toward, toward)[0]
+        weights = weights[0], weights[1] / level
+    return dataclasses.replace(terms, weights=tuple(map(float, weights)), _weights_are_relative=relative)
+
+
+def read_weights(option: Any, terms: OptionTerms) -> OptionTerms:
+    """``terms`` with the basket's weights. The option must be unexpired, and is left with no native engine."""
+    with _lock:
+        try:
+            basket = _probe().on(option)
+            try:
+                level = basket()
+            except RuntimeError as error:
+                if "two underlyings" in str(error):  # ql.SpreadBasketPayoff alone insists on that
+                    return dataclasses.replace(terms, weights=(1.0, -1.0))
+                raise
+            try:
+                _refuse_third_weight(basket, level)
+                return _with_weights(basket, terms)
+            except RefusedError:
+                _refuse_extremes(basket, option.payoff())
+                raise
+        finally:
+            set_native_engine(option, None)

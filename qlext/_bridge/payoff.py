@@ -1,0 +1,117 @@
+"""Recovers a payoff's terms by calling it, since the wheel returns payoffs without their accessors."""
+
+import math
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import QuantLib as ql
+
+from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms
+from qlext._errors import RefusedError
+
+FAR = 2.0**600  # so far beyond any strike that subtracting one changes nothing
+_PLAIN_KEEPS_NAN = math.isnan(ql.PlainVanillaPayoff(ql.Option.Call, 0.0)(math.nan))
+_FLOAT, _INTEGER = struct.Struct("d"), struct.Struct("q")
+
+
+def _rank(x: float) -> int:
+    """A float's place in the order of all floats."""
+    rank = _INTEGER.unpack(_FLOAT.pack(abs(x)))[0]
+    return rank if x >= 0.0 else -rank
+
+
+def _unrank(rank: int) -> float:
+    x = _FLOAT.unpack(_INTEGER.pack(abs(rank)))[0]
+    return x if rank >= 0 else -x
+
+
+def find_edge(holds: Callable[[float], Any], outside: float, inside: float) -> tuple[float, float]:
+    """The two neighbouring floats between which ``holds`` turns true."""
+    low, high = _rank(outside), _rank(inside)
+    while abs(high - low) > 1:
+        middle = (low + high) // 2
+        if holds(_unrank(middle)):
+            high = middle
+        else:
+            low = middle
+    return _unrank(low), _unrank(high)
+
+
+def shortest(estimate: float, fits: Callable[[float], bool]) -> float:
+    """The number with the fewest digits that ``fits``, where rounding hides the last bits of the true one."""
+    roundings = (float(f"{estimate:.{digits}e}") for digits in range(16))
+    return next(filter(fits, roundings), estimate)
+
+
+def _unrecognised(detail: str) -> RefusedError:
+    return RefusedError(
+        f"the payoff is not recognised ({detail}); it must be one of: {', '.join(PAYOFF_NAMES.values())}"
+    )
+
+
+def _plain_strike(payoff: Any, side: int) -> float | None:
+    """A plain payoff's strike in a few calls, or None if the payoff isn't plain."""
+    for x in (0.0, side * 2.0**45):
+        if paid := payoff(x):
+            strike = x - side * paid
+            x = strike + side * (0.25 * abs(strike) + 0.125)
+            strike = x - side * payoff(x)
+            x = strike + side * 0.25 * abs(strike)  # within a factor of 2, so the subtraction is exact
+            strike = x - side * payoff(x)
+            beside = math.nextafter(strike, side * math.inf)
+            further = strike + side * (abs(strike) + 1.0)
+            is_plain = payoff(strike) == 0.0 and payoff(beside) == abs(beside - strike)
+            is_plain = is_plain and payoff(math.nextafter(strike, -side * math.inf)) == 0.0
+            return strike + 0.0 if is_plain and payoff(further) == abs(further - strike) else None
+    return None
+
+
+def read_payoff(payoff: Any) -> OptionTerms:
+    """The terms of a payoff on one number. A basket payoff, when called, is its inner payoff."""
+    try:
+        below, above = payoff(-FAR), payoff(FAR)
+    except RuntimeError as error:
+        raise _unrecognised(f"it can't be evaluated: {error}") from None
+    if below == above == 0.0:
+        raise _unrecognised("it pays nothing at either extreme, as a super-share or a zero cash amount does")
+    if below != 0.0 and above != 0.0:
+        raise _unrecognised("it pays at both extremes, as a forward or a percentage strike does")
+    side, extreme = (1, above) if below == 0.0 else (-1, below)
+    if not math.isfinite(extreme):
+        raise _unrecognised(f"it pays {extreme}")
+    # An asset call at 0, and a gap with equal strikes, pay just what a plain option pays, but have another
+    # strike sensitivity. The plain payoff alone passes a NaN through.
+    may_be_plain = extreme == FAR and math.isnan(payoff(math.nan)) == _PLAIN_KEEPS_NAN
+    if may_be_plain and (strike := _plain_strike(payoff, side)) is not None:
+        return OptionTerms("plain", side, strike)
+
+    last_out, first_in = find_edge(payoff, -side * FAR, side * FAR)
+    before = math.nextafter(last_out, -side * math.inf)
+    if payoff(before) != 0.0:  # that zero was in the money: an asset at 0, or a gap at its second strike
+        last_out, first_in = find_edge(payoff, -side * FAR, before)
+    paid = payoff(first_in)
+    points = [first_in + side * step * (abs(first_in) + abs(paid) + 1e-9) for step in (0.0, 0.37, 1.9, 1e3)]
+    points += [0.0] if side * first_in < 0.0 else []
+
+    def pays(amount: Callable[[float], float]) -> bool:
+        return all(payoff(x) == amount(x) for x in points)
+
+    def is_second_strike(level: float) -> bool:
+        return pays(lambda x: side * (x - level))
+
+    if pays(lambda x: extreme):
+        return OptionTerms("cash", side, last_out, cash=extreme)
+    if may_be_plain and is_second_strike(last_out):
+        return OptionTerms("plain", side, last_out)
+    if pays(lambda x: x):
+        return OptionTerms("asset", side, last_out)
+    if is_second_strike(last_out):
+        return OptionTerms("gap", side, last_out, second_strike=last_out)
+    if extreme == FAR:
+        second = first_in - side * paid
+        nearby = second + side * 0.25 * abs(second)
+        if side * (nearby - first_in) >= 0.0:
+            second = nearby - side * payoff(nearby)
+        return OptionTerms("gap", side, first_in, second_strike=shortest(second, is_second_strike))
+    raise _unrecognised("in the money it is neither constant nor one for one with the underlying")
