@@ -1,0 +1,1 @@
+"""The engines, each of which joins a market reading to a formula."""

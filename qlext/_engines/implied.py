@@ -1,0 +1,93 @@
+"""The correlation that a spread option's price implies."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy
+
+from qlext._bridge.attached import attachment_of
+from qlext._engines.smile_spread import SmileSpreadEngine
+from qlext._engines.spread import SpreadEngine
+from qlext._errors import RefusedError, real, wrong_type
+from qlext._market.asset import Asset
+
+_SCAN = 48
+
+
+def _profile(value: Callable[[float], float], low: float, high: float, noise: float) -> list[tuple[float, float]]:
+    """(correlation, value) pairs that include each turning point, so that the value is monotone between them."""
+    # Denser toward the ends, where a spread's width changes fastest.
+    grid = (low + (high - low) * np.sin(np.linspace(0.0, 0.5 * np.pi, _SCAN + 1)) ** 2).clip(low, high).tolist()
+    points = [(rho, value(rho)) for rho in grid]
+    for (left, before), (_, here), (right, after) in zip(points[:-2], points[1:-1], points[2:], strict=True):
+        if (here - before) * (after - here) < 0.0 and max(abs(here - before), abs(after - here)) > noise:
+            sign = 1.0 if here < before else -1.0
+            turn = scipy.optimize.minimize_scalar(
+                lambda rho, sign=sign: sign * value(float(rho)),
+                bounds=(left, right),
+                method="bounded",
+                options={"xatol": 1e-9},
+            )
+            points.append((float(turn.x), sign * float(turn.fun)))
+    return sorted(points)
+
+
+def implied_correlation(option: Any, price: float, *, bracket: tuple[float, float] = (-1.0, 1.0)) -> float:
+    """The correlation at which the option's attached engine returns ``price``, a present value.
+
+    No quote moves, and the option's cached results stay as they are. ``bracket`` limits the search, which a
+    digital may need: its price need not be monotone in correlation.
+
+    Raises:
+        ValueError: If no correlation gives the price (the message has the reachable range), or several do.
+    """
+    attachment = attachment_of("option", option)
+    engine = attachment.engine
+    if not (isinstance(engine, SpreadEngine) and engine._is_builtin and engine._correlation is not None):
+        raise RefusedError(
+            f"option is priced by {type(engine).__name__}, with no correlation to solve for; attach one of "
+            "qlext's spread engines that is given a correlation"
+        )
+    price = real("price", price)
+    if not isinstance(bracket, tuple | list | np.ndarray) or len(bracket) != 2:
+        raise wrong_type("bracket", bracket, "a pair (low, high)")
+    low, high = (real(f"bracket[{i}]", end, -1.0, 1.0) for i, end in enumerate(bracket))
+    if low >= high:
+        raise ValueError(f"bracket is {bracket}; its first end must be below its second")
+    if option.isExpired():
+        raise ValueError("option has expired, so its price says nothing about correlation")
+
+    terms = attachment.live_terms(option)
+    forwards = np.dot(engine._read_legs(terms, Asset.forward), terms._orientation[2:])
+    scale = abs(terms._parts.plain) * (forwards + abs(terms.strike)) + abs(terms._parts.cash)
+    noise = float(scale) * (1e-9 if isinstance(engine, SmileSpreadEngine) else 1e-13)
+
+    def value(rho: float) -> float:
+        return engine._value_at(terms, rho)
+
+    points = _profile(value, low, high, noise)
+    misses = [(rho, 0.0 if abs(found - price) <= noise else found - price) for rho, found in points]
+    roots = [rho for rho, miss in misses if miss == 0.0]
+    for (left, before), (right, after) in itertools.pairwise(misses):
+        if before * after < 0.0:
+            roots.append(scipy.optimize.brentq(lambda rho: value(rho) - price, left, right, xtol=1e-14))
+    roots.sort()
+    if not roots:
+        values = [found for _, found in points]
+        raise ValueError(
+            f"price is {price!r}; correlations from {low:g} to {high:g} reach only prices from "
+            f"{min(values):.10g} to {max(values):.10g}"
+        )
+    if roots[-1] - roots[0] < 1e-6:
+        return float(roots[0])
+    if len(roots) > 4:
+        raise ValueError(
+            f"price is {price!r}, which more than one correlation gives: the price barely changes from "
+            f"{roots[0]:.6g} to {roots[-1]:.6g}. Use an option nearer the money"
+        )
+    raise ValueError(
+        f"price is {price!r}, which {'two' if len(roots) == 2 else 'several'} correlations give "
+        f"({' and '.join(f'{root:.6g}' for root in roots)}); pass bracket=(low, high) around the one you want"
+    )

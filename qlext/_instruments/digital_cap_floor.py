@@ -1,0 +1,70 @@
+"""Digital caps and floors on a QuantLib leg."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import QuantLib as ql
+
+from qlext._bridge.attached import Attached, greek
+from qlext._bridge.engine import PricingEngine
+from qlext._bridge.observe import Source
+from qlext._bridge.payoff import read_payoff
+from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms
+from qlext._errors import RefusedError, flag, wrong_type
+from qlext._market.coupons import Coupon, read_leg
+
+
+@dataclass(frozen=True, eq=False)
+class CapTerms:
+    coupons: tuple[Coupon, ...]
+    payoff: OptionTerms  # on a coupon's rate
+    include_strike: bool
+
+
+class DigitalCapFloor(Attached, ql.Stock):
+    """Each coupon of ``leg`` pays nominal * accrual * payoff(its rate) on its payment date.
+
+    Price it with a `DigitalCapFloorEngine`. ``delta()`` and ``gamma()`` are to a parallel move in the index's
+    forwards, with discounting held fixed.
+
+    Args:
+        leg: Ibor or overnight coupons. Their rate includes gearing and spread, as in ``ql.Cap``.
+        payoff: A ``ql.CashOrNothingPayoff`` or ``ql.AssetOrNothingPayoff``. A call is a cap and a put a
+            floor. The strike and the cash amount are rates, as decimals.
+        include_strike: Whether a fixing exactly at the strike pays.
+    """
+
+    def __init__(self, leg: Any, payoff: Any, *, include_strike: bool = True) -> None:
+        # ql.Stock is the simplest ql.Instrument that can be built. Its quote stays empty, so C++ fails loudly.
+        super().__init__(ql.QuoteHandle())
+        wanted = "a ql.CashOrNothingPayoff or ql.AssetOrNothingPayoff"
+        if not isinstance(payoff, ql.Payoff):
+            raise wrong_type("payoff", payoff, wanted)
+        if (terms := read_payoff(payoff)).payoff not in ("cash", "asset"):
+            raise RefusedError(f"payoff is {PAYOFF_NAMES[terms.payoff]}; it must be {wanted}")
+        self._terms = CapTerms(read_leg(leg), terms, flag("include_strike", include_strike))
+        natives = [coupon.native for coupon in self._terms.coupons]
+        self._inputs = [Source(*natives, *(native.index() for native in natives))]
+        self._last = max(self._terms.coupons, key=lambda coupon: coupon.payment).native
+
+    def _read_terms(self, engine: PricingEngine) -> CapTerms:
+        return self._terms
+
+    def _native(self, name: str, *arguments: Any) -> Any:
+        if name in ("freeze", "unfreeze", "deepUpdate", "pricingEngine"):
+            return super()._native(name, *arguments)
+        if self.isExpired() and name == "NPV":
+            return 0.0
+        raise RuntimeError("null pricing engine: give this DigitalCapFloor a qlext.DigitalCapFloorEngine")
+
+    def setPricingEngine(self, engine: Any) -> None:
+        """Price with ``engine``, a `DigitalCapFloorEngine`, from now on."""
+        if engine is not None and not isinstance(engine, PricingEngine):
+            raise wrong_type("engine", engine, "a qlext.DigitalCapFloorEngine")
+        super().setPricingEngine(engine)
+
+    def isExpired(self) -> bool:
+        """Whether every coupon has been paid."""
+        return self._last.hasOccurred()
+
+    skewSensitivity = greek("skewSensitivity", "Change in value per unit of every smile's slope, d vol / d strike.")
