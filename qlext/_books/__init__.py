@@ -1,0 +1,1 @@
+"""Many instruments at once: values, risk and scenarios."""

@@ -1,0 +1,219 @@
+"""Many instruments at once."""
+
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+import QuantLib as ql
+
+from qlext._books import scenarios
+from qlext._books.plan import Plan, builtin_engine
+from qlext._bridge.terms import OptionTerms
+from qlext._errors import PricingError, choice, wrong_type
+from qlext._market.shocks import Shocks
+from qlext.formulas._arrays import Array
+
+Progress = bool | Callable[[int, int], Any]
+
+_GREEKS = (
+    *("delta", "gamma", "vega", "theta", "rho", "dividendRho", "strikeSensitivity", "skewSensitivity"),
+    *("delta1", "delta2", "gamma1", "gamma2", "crossGamma", "vega1", "vega2", "correlationSensitivity"),
+)
+
+
+class Failure(NamedTuple):
+    """A trade that couldn't be priced: its ``position`` in the book, the ``instrument``, and the ``reason``."""
+
+    position: int
+    instrument: Any
+    reason: str
+
+
+def _describe(instrument: Any) -> str:
+    terms = getattr(getattr(instrument, "_attachment", None), "terms", None)
+    if not isinstance(terms, OptionTerms):
+        return type(instrument).__name__
+    side = "call" if terms.option_type > 0 else "put"
+    return f"{type(instrument).__name__}, {terms.payoff} {side} at {terms.strike:.10g}, expiry {terms.expiry.ISO()}"
+
+
+def _finite(name: str, value: float) -> float:
+    if not math.isfinite(value):
+        raise PricingError(f"its {name} is {value}; check its engine and market data")
+    return value
+
+
+def _greek(instrument: Any, name: str) -> float:
+    try:
+        return _finite(name, getattr(instrument, name)()) if hasattr(instrument, name) else math.nan
+    except RuntimeError as error:
+        if "not provided" not in str(error):
+            raise
+        return math.nan
+
+
+def _show(done: int, total: int) -> None:
+    print(f"\r{done:,} of {total:,} trades", end="\n" if done == total else "", file=sys.stderr, flush=True)
+
+
+class Book:
+    """A fixed list of instruments, with qlext's engines or native ones, valued together.
+
+    It follows the market, and any change of engine, as the instruments do. Every method takes ``on_error``:
+    with ``"raise"`` the first bad trade is an error that names it; with ``"collect"`` the rest are priced, and
+    the bad ones are NaN (or left out of totals) and listed in ``failures``.
+
+    Attributes:
+        failures: The last call's bad trades, in order, each as ``(position, instrument, reason)``.
+    """
+
+    def __init__(self, instruments: Iterable[Any]) -> None:
+        if not isinstance(instruments, Iterable):
+            raise wrong_type("instruments", instruments, "a sequence of ql.Instrument objects")
+        self._instruments = tuple(instruments)
+        for place, instrument in enumerate(self._instruments):
+            if not isinstance(instrument, ql.Instrument):
+                raise wrong_type(f"instruments[{place}]", instrument, "a ql.Instrument")
+        self._plan = Plan(self._instruments)
+        self.failures: list[Failure] = []
+
+    def __len__(self) -> int:
+        return len(self._instruments)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._instruments)
+
+    def _start(self, on_error: str) -> tuple[Plan, Callable[[int, Exception], None]]:
+        """The plan for one call, and what to do with a bad trade."""
+        choice("on_error", on_error, ("raise", "collect"))
+        if not self._plan.is_current():
+            self._plan = Plan(self._instruments)
+        failures = self.failures = []
+
+        def fail(place: int, error: Exception) -> None:
+            instrument = self._instruments[place]
+            if on_error == "raise":
+                raise PricingError(
+                    f"trade {place} ({_describe(instrument)}) can't be priced: {error}. Pass on_error='collect' "
+                    "to price the others"
+                ) from error
+            failures.append(Failure(place, instrument, str(error)))
+
+        return self._plan, fail
+
+    def values(self, *, on_error: str = "raise") -> Array:
+        """Each trade's ``NPV()``, as an array in the book's order."""
+        plan, fail = self._start(on_error)
+        values = np.full(len(self), np.nan)
+        with np.errstate(all="ignore"):
+            plan.fill_values(values)
+        for place in np.flatnonzero(~np.isfinite(values)).tolist():
+            try:
+                values[place] = _finite("value", self._instruments[place].NPV())
+            except Exception as error:
+                values[place] = np.nan
+                fail(place, error)
+        return values
+
+    def risk(self, *, on_error: str = "raise") -> dict[str, Array]:
+        """Columns for ``pandas.DataFrame``: ``"NPV"`` and each Greek, named and scaled as the instruments' methods.
+
+        NaN stands for a Greek that the trade's engine doesn't provide, such as ``delta2`` on one asset.
+        """
+        plan, fail = self._start(on_error)
+        risk = {name: np.full(len(self), np.nan) for name in ("NPV", *_GREEKS)}
+        with np.errstate(all="ignore"):
+            for batch in plan.batches:
+                batch.fill_risk(risk)
+        for place in np.flatnonzero(~np.isfinite(risk["NPV"])).tolist():
+            instrument = self._instruments[place]
+            try:
+                row = [_finite("value", instrument.NPV()), *(_greek(instrument, name) for name in _GREEKS)]
+            except Exception as error:
+                row = [math.nan] * len(risk)
+                fail(place, error)
+            for column, value in zip(risk.values(), row, strict=True):
+                column[place] = value
+        return risk
+
+    def scenario_values(
+        self,
+        *,
+        spot: Any = None,
+        vol: Any = None,
+        rate: Any = None,
+        correlation: Any = None,
+        executor: Executor | None = None,
+        progress: Progress = False,
+        on_error: str = "raise",
+    ) -> Array:
+        """Values under each scenario, as an array of scenarios x trades. No quote moves.
+
+        Each shock is a number or an array with one entry per scenario, and applies to every trade. To shock
+        some objects only, give a dict of them, keyed by process or by the quote, curve or surface itself.
+
+        Args:
+            spot: Relative changes in spots; 0.01 is a rise of 1%.
+            vol: Parallel shifts in vols; 0.01 is one vol point.
+            rate: Parallel shifts in continuous zero rates, on risk-free and discount curves.
+            correlation: Added to correlations.
+            executor: Any ``concurrent.futures.Executor``. The results are identical to the local ones.
+            progress: True to show progress on standard error, or a function of (trades done, trades in all).
+            on_error: ``"raise"`` or ``"collect"``. A trade that can't take these shocks is a bad trade.
+        """
+        shocks = Shocks(spot=spot, vol=vol, rate=rate, correlation=correlation)
+        return self._revalue(shocks, False, executor, progress, on_error)
+
+    def scenario_totals(
+        self,
+        *,
+        spot: Any = None,
+        vol: Any = None,
+        rate: Any = None,
+        correlation: Any = None,
+        executor: Executor | None = None,
+        progress: Progress = False,
+        on_error: str = "raise",
+    ) -> Array:
+        """The book's total value under each scenario: `scenario_values` summed, without ever holding it whole."""
+        shocks = Shocks(spot=spot, vol=vol, rate=rate, correlation=correlation)
+        return self._revalue(shocks, True, executor, progress, on_error)
+
+    def _revalue(
+        self, shocks: Shocks, total: bool, executor: Executor | None, progress: Progress, on_error: str
+    ) -> Array:
+        if executor is not None and not isinstance(executor, Executor):
+            raise wrong_type(
+                "executor", executor, "a concurrent.futures.Executor, such as a Dask client's get_executor()"
+            )
+        if not (isinstance(progress, bool) or callable(progress)):
+            raise wrong_type("progress", progress, "True, False or a function of (done, total)")
+        report = _show if progress is True else progress
+        plan, fail = self._start(on_error)
+        failures = self.failures
+        if shocks.is_keyed:
+            for engine in set(map(builtin_engine, self._instruments)) - {None}:
+                engine._touch(shocks)
+            shocks.require_all_used()
+        result = np.zeros(shocks.count) if total else np.full((shocks.count, len(self)), np.nan)
+        done = 0
+
+        def take(places: Any, outcome: scenarios.Outcome) -> None:
+            nonlocal done
+            if isinstance(outcome, Exception):
+                for place in places:
+                    fail(int(place), outcome)
+            elif total:
+                result[:] += outcome
+            else:
+                result[:, places] = outcome.T
+            done += len(places)
+            if report:
+                report(done, len(self))
+
+        scenarios.run(scenarios.units(plan, self._instruments, shocks), total, executor, take)
+        failures.sort(key=lambda failure: failure.position)
+        return result

@@ -1,0 +1,1 @@
+"""Checks a price against QuantLib's own engines."""

@@ -1,0 +1,151 @@
+"""The routes of a cross-validation, their verdicts, and how they are shown."""
+
+import dataclasses
+import html
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+_HEADINGS = ("route", "value", "difference", "tolerance", "ms", "status", "note")
+
+
+class MissingRouteError(Exception):
+    """The installed QuantLib lacks the engine."""
+
+
+@dataclass(frozen=True)
+class Route:
+    """One independent way to the price."""
+
+    name: str
+    price: Callable[[], tuple[float, float]] | None  # the value and its tolerance; None if it doesn't apply
+    doubt: str = ""  # why it can't decide for this trade, if it can't
+    relation: str = "equal"  # or "floor" or "ceiling", where the route only bounds the price being checked
+
+
+@dataclass(frozen=True)
+class Row:
+    """One route's result. Amounts are present values, and are ``None`` where the route gave no price.
+
+    Attributes:
+        difference: The route's value less the price being checked.
+        status: ``"pass"`` or ``"fail"`` on a route that ``decides``. Otherwise ``"info"`` (it priced, but
+            can't be trusted here), ``"refused"``, ``"nan"``, ``"missing"`` or ``"n/a"``; ``note`` says why.
+    """
+
+    route: str
+    value: float | None
+    difference: float | None
+    tolerance: float | None
+    seconds: float
+    status: str
+    decides: bool
+    note: str
+
+
+def _run(route: Route, price: float) -> Row:
+    start = time.perf_counter()
+
+    def without_value(status: str, note: str) -> Row:
+        return Row(route.name, None, None, None, time.perf_counter() - start, status, False, note)
+
+    if route.price is None:
+        return without_value("n/a", route.doubt)
+    try:
+        value, tolerance = map(float, route.price())
+    except MissingRouteError as error:
+        return without_value("missing", f"{error} is not in the installed QuantLib")
+    except (RuntimeError, ValueError) as error:
+        return without_value("refused", " ".join(str(error).split()))
+    if not math.isfinite(value + tolerance):
+        return without_value("nan", f"it gave {value}")
+    difference = value - price
+    miss = {"equal": abs(difference), "floor": difference, "ceiling": -difference}[route.relation]
+    status = "info" if route.doubt else "pass" if miss <= tolerance else "fail"
+    notes = {"equal": "", "floor": "a lower bound on the price", "ceiling": "the price is a lower bound on this"}
+    seconds = time.perf_counter() - start
+    return Row(
+        route.name, value, difference, tolerance, seconds, status, not route.doubt, route.doubt or notes[route.relation]
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What `cross_validate` returns. It prints as a table, and renders as one in a notebook.
+
+    Attributes:
+        engine: The name of the engine being checked.
+        value: Its present value.
+        rows: A `Row` for each native route.
+        verdict: ``"pass"``, ``"fail"``, or ``"unchecked"`` where no trusted native route prices the model.
+    """
+
+    engine: str
+    value: float
+    rows: tuple[Row, ...]
+    verdict: str
+
+    @property
+    def ok(self) -> bool:
+        """True only if a trusted route confirms the price and none contradicts it."""
+        return self.verdict == "pass"
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def records(self) -> list[dict[str, Any]]:
+        """The rows as plain dicts, for JSON or ``pandas.DataFrame``."""
+        return [dataclasses.asdict(row) for row in self.rows]
+
+    def _summary(self) -> str:
+        meaning = {
+            "pass": "ok, every trusted native route agrees",
+            "fail": "FAILED, a trusted native route disagrees",
+            "unchecked": "NOT CHECKED, no native route that can be trusted here prices this model",
+        }
+        return f"{self.engine} gives {self.value:.10g}: {meaning[self.verdict]}"
+
+    def _cells(self) -> list[tuple[str, ...]]:
+        def shown(number: float | None, form: str) -> str:
+            return "-" if number is None else format(number, form)
+
+        return [
+            (
+                r.route,
+                shown(r.value, ".10g"),
+                shown(r.difference, "+.1e"),
+                shown(r.tolerance, ".1e"),
+                f"{1e3 * r.seconds:.1f}",
+                r.status,
+                r.note,
+            )
+            for r in self.rows
+        ]
+
+    def __repr__(self) -> str:
+        table = [_HEADINGS, *self._cells()]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = (
+            "  ".join(
+                format(cell, f"{align}{width}") for cell, align, width in zip(row, "<>>>><<", widths, strict=True)
+            )
+            for row in table
+        )
+        return "\n".join([self._summary(), *(line.rstrip() for line in lines)])
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: tuple[str, ...]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        body = "".join(line("td", cells) for cells in self._cells())
+        return f"<table><caption>{html.escape(self._summary())}</caption>{line('th', _HEADINGS)}{body}</table>"
+
+
+def judge(engine: str, price: float, routes: list[Route]) -> Report:
+    rows = tuple(_run(route, price) for route in routes)
+    # Being above a lower bound confirms nothing, though being below it is a failure.
+    confirmed = any(row.status == "pass" and route.relation != "floor" for row, route in zip(rows, routes, strict=True))
+    verdict = "fail" if any(row.status == "fail" for row in rows) else "pass" if confirmed else "unchecked"
+    return Report(engine, price, rows, verdict)
