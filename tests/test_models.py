@@ -1,0 +1,273 @@
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+import QuantLib as ql
+from support import (
+    CALL,
+    PUT,
+    ROOT,
+    TODAY,
+    Stock,
+    market_of,
+    processes_for,
+    read_csv,
+    reference,
+    scale_of,
+    spread,
+    vanilla,
+)
+
+import qlext
+from qlext import formulas, models
+
+JUMPS = models.JumpDiffusion(
+    vol1=0.15,
+    vol2=0.1,
+    correlation=0.5,
+    common_rate=0.2,
+    common_mean1=0.06,
+    common_mean2=0.03,
+    common_std_dev1=0.03,
+    common_std_dev2=0.09,
+    common_correlation=-0.8,
+    rate1=0.2,
+    mean1=0.02,
+    std_dev1=0.06,
+    rate2=0.1,
+    mean2=-0.07,
+    std_dev2=0.01,
+)
+MODELS = {
+    "lognormal": models.Lognormal(vol1=0.2, vol2=0.1, correlation=0.5),
+    "stochastic_volatility": models.StochasticVolatility(
+        scale1=1.0,
+        scale2=0.5,
+        correlation=0.5,
+        variance_correlation1=-0.5,
+        variance_correlation2=0.25,
+        v0=0.04,
+        kappa=1.0,
+        theta=0.04,
+        sigma=0.05,
+    ),
+    "variance_gamma": models.VarianceGamma(a_plus=20.4499, a_minus=24.4499, weight=0.4, rate=10.0),
+    "normal_jumps": JUMPS,
+    "laplace_jumps": dataclasses.replace(JUMPS, jump_law="laplace"),
+}
+LEGS = {"forward1": 100.0, "forward2": 96.0}
+
+
+class Own:
+    """A user's model: one method, and a drift of its own."""
+
+    def __init__(self, function):
+        self.function = function
+
+    def characteristic_function(self, u1, u2, t):
+        return self.function(u1, u2, t) * np.exp(1j * t * (0.3 * u1 - 0.1 * u2))
+
+
+def exact(model, row=LEGS):
+    return qlext.FourierSpreadEngine(*processes_for(row), model=model)
+
+
+def bound(model, row=LEGS, **options):
+    return qlext.CaldanaFusaiSpreadEngine(*processes_for(row), model=model, **options)
+
+
+@pytest.mark.parametrize(
+    "row", read_csv(ROOT / "tests/data/model_spread.csv"), ids=lambda r: f"{r['model']}-{r['strike']}"
+)
+@pytest.mark.parametrize("own", [False, True])
+def test_every_reference_row(row, own):
+    model = Own(MODELS[row["model"]].characteristic_function) if own else MODELS[row["model"]]
+    engines = exact(model, row), bound(model, row), bound(model, row, optimize=True)
+    call, lower, best = (row["discount"] * spread(engine, strike=row["strike"]).NPV() for engine in engines)
+    digital = row["discount"] * spread(engines[0], "cash", CALL, row["strike"], 1.0).NPV()
+    assert [call, lower, digital] == pytest.approx([row["call"], row["lower_bound"], row["digital_call"]], abs=1e-9)
+    assert lower <= best <= call + 1e-10
+
+
+@pytest.mark.parametrize("strike", [60.0, -90.0])
+def test_the_search_closes_most_of_a_wide_gap(strike):
+    model = models.Lognormal(vol1=0.5, vol2=0.5, correlation=0.9)
+    lower, best, price = (
+        spread(e, strike=strike).NPV() for e in (bound(model), bound(model, optimize=True), exact(model))
+    )
+    assert 0.0 < price - best < 0.5 * (price - lower)
+
+
+def lognormal_of(row):
+    return models.Lognormal(vol1=row["std_dev1"], vol2=row["std_dev2"], correlation=row["correlation"])
+
+
+def test_the_lognormal_model_is_the_lognormal_engines():
+    for i, row in enumerate(reference("ordinary")):
+        side, model = (CALL, PUT)[i % 2], lognormal_of(row)
+        for engine, formula in (
+            (bound(model, row), formulas.bjerksund_stensland),
+            (exact(model, row), formulas.spread),
+        ):
+            assert spread(engine, "plain", side, row["strike"]).NPV() == pytest.approx(
+                formula(side, *market_of(row)), abs=1e-10 * scale_of(row)
+            )
+
+
+def test_on_hard_rows_the_exact_engine_is_honest_or_refuses():
+    rows, priced = reference("edge") + reference("hard")[::8], 0
+    for row in rows:
+        for kind, column in (("plain", "call"), ("cash", "digital_call")):
+            option = spread(exact(lognormal_of(row), row), kind, CALL, row["strike"], 1.0)
+            try:
+                assert abs(option.NPV() - row[column]) <= option.errorEstimate() < 1e-7 * scale_of(row)
+                priced += 1
+            except ValueError as error:
+                assert "converge" in str(error)
+    assert priced > 1.7 * len(rows)
+
+
+@pytest.mark.parametrize("name", ["stochastic_volatility", "normal_jumps", "laplace_jumps"])
+@pytest.mark.parametrize("days", [7, 10957])
+def test_zero_tiny_and_negative_strikes_from_days_to_decades(name, days):
+    def price(engine, strike, side=CALL):
+        return spread(engine(MODELS[name]), side=side, strike=strike, expiry=TODAY + days).NPV()
+
+    at_zero = price(bound, 0.0)
+    assert [price(exact, strike) for strike in (-1e-9, 0.0, 1e-9)] == pytest.approx([at_zero] * 3, abs=2e-9)
+    for strike in (-5.0, 5.0):
+        assert 0.0 <= price(exact, strike, PUT) - price(bound, strike, PUT) + 1e-9 < 0.01 * at_zero
+
+
+@pytest.mark.parametrize(("days", "sigma", "rho"), [(365, 0.3, -0.6), (3650, 1.0, -0.7), (3650, 1.5, 0.3)])
+@pytest.mark.parametrize(("spot2", "scale2"), [(1e-9, 0.5), (20.0, 0.0)])
+def test_a_negligible_second_leg_leaves_heston(days, sigma, rho, spot2, scale2):
+    stock = Stock(rate=0.03, dividend=0.01)
+    heston = ql.HestonModel(
+        ql.HestonProcess(stock.rates, stock.dividends, ql.QuoteHandle(stock.spot), 0.04, 1.0, 0.05, sigma, rho)
+    )
+    model = models.StochasticVolatility.from_heston(heston, scale2=scale2, correlation=0.2, variance_correlation2=0.1)
+    second, expiry = Stock(spot2, rate=0.03, dividend=0.03).process, TODAY + days
+    native = vanilla(ql.AnalyticHestonEngine(heston, 1e-12, 100_000), strike=90.0 + spot2, expiry=expiry)
+    options = [
+        spread(e(stock.process, second, model=model), strike=90.0, expiry=expiry)
+        for e in (qlext.FourierSpreadEngine, qlext.CaldanaFusaiSpreadEngine)
+    ]
+    for _ in range(2):
+        assert [option.NPV() for option in options] == pytest.approx([native.NPV()] * 2, abs=1e-7)
+        heston.setParams([0.06, 1.2, sigma, rho, 0.03])
+
+
+def simulate(model, paths, random):
+    """Log-returns over one year, up to drift."""
+
+    def normals(correlation):
+        first, other = random.standard_normal((2, paths))
+        return np.array([first, correlation * first + math.sqrt(1.0 - correlation**2) * other])
+
+    if isinstance(model, models.VarianceGamma):
+        shapes = model.rate * np.array([[model.weight], [1.0 - model.weight], [1.0 - model.weight]])
+        parts = random.gamma(shapes, 1.0 / model.a_plus, (3, paths)) - random.gamma(
+            shapes, 1.0 / model.a_minus, (3, paths)
+        )
+        return parts[0] + parts[1:]
+    if isinstance(model, models.StochasticVolatility):
+        a, b, steps = model.variance_correlation1, model.variance_correlation2, 100
+        root = np.linalg.cholesky([[1.0, model.correlation, a], [model.correlation, 1.0, b], [a, b, 1.0]])
+        x, v, scales = np.zeros((2, paths)), np.full(paths, model.v0), np.array([[model.scale1], [model.scale2]])
+        for _ in range(steps):
+            variance = np.maximum(v, 0.0) / steps
+            moves = np.sqrt(variance) * (root @ random.standard_normal((3, paths)))
+            x += scales * moves[:2] - 0.5 * scales**2 * variance
+            v += model.kappa * (model.theta / steps - variance) + model.sigma * moves[2]
+        return x
+    x = np.array([[model.vol1], [model.vol2]]) * normals(model.correlation)
+    if isinstance(model, models.JumpDiffusion):
+        for rate, means, deviations, correlation in (
+            (
+                model.common_rate,
+                (model.common_mean1, model.common_mean2),
+                (model.common_std_dev1, model.common_std_dev2),
+                model.common_correlation,
+            ),
+            (model.rate1, (model.mean1, 0.0), (model.std_dev1, 0.0), 0.0),
+            (model.rate2, (0.0, model.mean2), (0.0, model.std_dev2), 0.0),
+        ):
+            count = random.poisson(rate, paths)
+            clock = count if model.jump_law == "normal" else random.gamma(count)
+            x += np.outer(means, clock) + np.outer(deviations, np.sqrt(clock)) * normals(correlation)
+    return x
+
+
+ROUGH = {"common_rate": 1.0, "common_mean1": -0.15, "common_std_dev2": 0.15, "rate2": 0.8, "mean2": 0.1}
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        MODELS["lognormal"],
+        dataclasses.replace(MODELS["stochastic_volatility"], sigma=0.35, v0=0.06),
+        dataclasses.replace(MODELS["variance_gamma"], a_plus=14.0, a_minus=8.0, rate=4.0),
+        dataclasses.replace(MODELS["normal_jumps"], **ROUGH),
+        dataclasses.replace(MODELS["laplace_jumps"], **ROUGH),
+    ],
+    ids=MODELS,
+)
+def test_each_model_against_a_simulation_of_its_dynamics(model):
+    growth = np.exp(simulate(model, 150_000, np.random.default_rng(5)))
+    ends = np.array([100.0, -96.0]) @ (growth / growth.mean(axis=1, keepdims=True))
+    for kind, side, strike, paid in (
+        ("plain", CALL, 25.0, np.maximum(ends - 25.0, 0.0)),
+        ("cash", PUT, -10.0, ends < -10.0),
+    ):
+        assert spread(exact(model), kind, side, strike, 1.0).NPV() == pytest.approx(
+            paid.mean(), abs=4.0 * paid.std() / math.sqrt(len(paid))
+        )
+
+
+def variance_gamma(a_plus, power):
+    return Own(lambda u1, u2, t: ((1 - 1j * u1 / a_plus) * (1 + 1j * u1 / 9) * (1 + u2**2 / 99)) ** -power)
+
+
+@pytest.mark.parametrize("engine", [exact, bound])
+@pytest.mark.parametrize(
+    ("model", "days", "words"),
+    [
+        (variance_gamma(0.8, 10), 365, "moment"),
+        (variance_gamma(0.99, 4), 365, "moment"),
+        (Own(lambda u1, u2, t: u1 * np.nan), 365, "NaN"),
+        (Own(lambda u1, u2, t: np.where(abs(u1) < 3, np.exp(-0.02 * (u1**2 + u2**2)), np.nan)), 365, "NaN"),
+        (Own(lambda u1, u2, t: 1.01 * np.exp(-0.02 * (u1**2 + u2**2))), 365, "origin"),
+        (MODELS["variance_gamma"], 3, "converge"),
+        (models.JumpDiffusion(vol1=0.0, vol2=0.0, correlation=0.0, rate1=1.0, std_dev1=0.1), 365, "converge"),
+    ],
+)
+def test_a_model_that_cannot_be_priced_says_why(engine, model, days, words):
+    with pytest.raises(ValueError, match=words):
+        spread(engine(model), expiry=TODAY + days).NPV()
+
+
+def test_a_narrow_strip_is_found_and_a_damping_outside_it_is_refused():
+    model = variance_gamma(1.2, 4)
+    reference_value = spread(bound(model, damping=0.02)).NPV()
+    assert spread(bound(model)).NPV() == pytest.approx(reference_value, abs=1e-9)
+    with pytest.raises(ValueError, match="damping"):
+        spread(bound(model, damping=0.5)).NPV()
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "words"),
+    [
+        ("lognormal", {"vol1": -0.1}, r"vol1 is -0\.1"),
+        ("variance_gamma", {"a_plus": 1.0}, "a_plus"),
+        ("stochastic_volatility", {"correlation": 0.9}, "correlation is 0.9"),
+        ("laplace_jumps", {"std_dev1": 2.0}, "moment"),
+        ("normal_jumps", {"jump_law": "kou"}, "jump_law"),
+    ],
+)
+def test_models_are_checked_and_immutable(name, change, words):
+    with pytest.raises(ValueError, match=words):
+        dataclasses.replace(MODELS[name], **change)
+    with pytest.raises(AttributeError):
+        setattr(MODELS[name], *next(iter(change.items())))

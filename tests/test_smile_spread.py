@@ -1,0 +1,179 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+import QuantLib as ql
+from market_data import dax, needs_market, oil
+from scipy import interpolate, special
+from support import (
+    CALL,
+    DAYS,
+    PUT,
+    TODAY,
+    Stock,
+    grid_surface,
+    needs,
+    pair,
+    processes_for,
+    reference,
+    scale_of,
+    smooth_surface,
+    spread,
+    vanilla,
+)
+
+import qlext
+
+SVI = [[0.025, 0.06, 0.25, -0.5, 0.02], [0.02, 0.1, 0.15, -0.6, 0.05]]
+
+
+def svi_stock(parameters, forward):
+    smile = ql.SviSmileSection(1.0, forward, parameters)
+    return Stock(forward, rate=0.0, surface=ql.PiecewiseBlackVarianceSurface(TODAY, [TODAY + 365], [smile], DAYS))
+
+
+def test_flat_vols_give_the_lognormal_price_on_every_reference_row():
+    for row in reference():
+        engine = qlext.SmileSpreadEngine(*processes_for(row), row["correlation"])
+        for side, name in ((CALL, "call"), (PUT, "put")):
+            assert spread(engine, "plain", side, row["strike"]).NPV() == pytest.approx(
+                row[name], abs=1e-7 * scale_of(row)
+            )
+            assert spread(engine, "cash", side, row["strike"], 1.0).NPV() == pytest.approx(
+                row[f"digital_{name}"], abs=1e-6
+            )
+
+
+def test_the_wings_continue_a_flat_surface_that_ends():
+    surface = grid_surface([90.0, 100.0, 104.0], [0.3] * 3)
+    other = Stock(96.0, 0.25).process
+    ours = spread(qlext.SmileSpreadEngine(Stock(surface=surface).process, other, 0.7))
+    assert ours.NPV() == pytest.approx(
+        spread(qlext.QuadratureSpreadEngine(Stock(vol=0.3).process, other, 0.7)).NPV(), abs=1e-6
+    )
+    assert not surface.allowsExtrapolation()
+
+
+@pytest.mark.parametrize("rho", [-1.0, 0.4, 1.0])
+def test_a_certain_second_leg_leaves_the_vanilla_and_the_skew_digital(rho):
+    stock, certain = Stock(surface=smooth_surface()), Stock(40.0, 0.0, 0.05, 0.05)
+    engine = qlext.SmileSpreadEngine(stock.process, certain.process, rho)
+    for strike, side in itertools.product((20.0, 55.0, 70.0, 110.0), (CALL, PUT)):
+        native = vanilla(ql.AnalyticEuropeanEngine(stock.process), "plain", side, strike + 40.0)
+        assert spread(engine, "plain", side, strike).NPV() == pytest.approx(native.NPV(), abs=5e-6)
+        digital = vanilla(qlext.SkewDigitalEngine(stock.process), "cash", side, strike + 40.0, 1.0)
+        assert spread(engine, "cash", side, strike, 1.0).NPV() == pytest.approx(digital.NPV(), abs=5e-7)
+
+
+def svi_scores(parameters, forward):
+    """Log-strikes and their normal scores, from SVI's analytic slope."""
+    a, b, sigma, rho, m = parameters
+    k = np.linspace(-6.0, 2.5, 20001)
+    s = np.sqrt(a + b * (rho * (k - m) + np.hypot(k - m, sigma)))
+    d = -k / s - 0.5 * s
+    skew = np.exp(-0.5 * d * d) / math.sqrt(2.0 * math.pi) * b * (rho + (k - m) / np.hypot(k - m, sigma)) / (2.0 * s)
+    return k + math.log(forward), np.where(
+        k < 0.0, special.ndtri(special.ndtr(-d) + skew), -special.ndtri(special.ndtr(d) - skew)
+    )
+
+
+@needs("PiecewiseBlackVarianceSurface")
+@pytest.mark.parametrize("rho", [-0.5, 0.5, 0.95])
+def test_two_svi_smiles_against_digitals_integrated_over_strikes(rho):
+    (x1, z1), (x2, z2) = svi_scores(SVI[0], 100.0), svi_scores(SVI[1], 96.0)
+    z = np.linspace(-6.0, 6.0, 3001)
+    second, score = np.exp(interpolate.CubicSpline(z2, x2)(z)), interpolate.CubicSpline(x1, z1)
+
+    def digital(strike):
+        level = np.log(np.maximum(second + strike, 1e-300)).clip(x1[0], x1[-1])
+        return (
+            special.ndtr((rho * z - score(level)) / math.sqrt(1.0 - rho * rho))
+            @ np.exp(-0.5 * z * z)
+            * 0.004
+            / math.sqrt(2.0 * math.pi)
+        )
+
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    engine = qlext.SmileSpreadEngine(svi_stock(SVI[0], 100.0).process, svi_stock(SVI[1], 96.0).process, rho)
+    for strike in (-15.0, 4.0, 25.0):
+        call = sum(w * 250.0 * digital(strike + 250.0 * (1.0 + x)) for x, w in zip(nodes, weights, strict=True))
+        assert spread(engine, strike=strike).NPV() == pytest.approx(call, abs=1e-5)
+        assert spread(engine, "cash", CALL, strike, 1.0).NPV() == pytest.approx(digital(strike), abs=5e-7)
+
+
+def test_a_repair_is_the_convex_hull_and_follows_the_policy():
+    strikes = [60.0, 90.0, 100.0, 110.0, 160.0]
+    stock = Stock(rate=0.0, surface=grid_surface(strikes, [0.25, 0.2, 0.23, 0.2, 0.2]))
+    legs = stock.process, Stock(1e-9, 0.0, 0.0).process, 0.0
+    grid = np.linspace(60.0, 160.0, 401)
+    quoted = np.array([vanilla(ql.AnalyticEuropeanEngine(stock.process), strike=k).NPV() for k in grid])
+    low, high = np.meshgrid(np.arange(160), np.arange(161, 401))
+    hull = ((quoted[low] * (grid[high] - 100.0) + quoted[high] * (100.0 - grid[low])) / (grid[high] - grid[low])).min()
+    with pytest.warns(qlext.ArbitrageWarning, match="process1.*2027-06-15.*strike (99.9|100)"):
+        option = spread(qlext.SmileSpreadEngine(*legs), strike=100.0)
+        assert option.NPV() == pytest.approx(hull, abs=2e-4)
+    assert option.additionalResults()["vanilla_mispricing1"] == pytest.approx(quoted[160] - hull, abs=1e-3)
+    quiet = qlext.SmileSpreadEngine(*legs, on_arbitrage="clip")
+    assert [spread(quiet, strike=k).NPV() for k in (0.0, 70.0, 140.0)] == pytest.approx(
+        [100.0, quoted[40], quoted[320]], abs=2e-4
+    )
+    with pytest.raises(ValueError, match="arbitrage"):
+        spread(qlext.SmileSpreadEngine(*legs, on_arbitrage="raise")).NPV()
+
+
+def check_shape(engine, expiry, strikes):
+    def prices(kind, side):
+        return np.array([spread(engine, kind, side, strike, 1.0, expiry).NPV() for strike in strikes])
+
+    calls, puts, digitals = prices("plain", CALL), prices("plain", PUT), prices("cash", CALL)
+    read = spread(engine, expiry=expiry).additionalResults()
+    discount, f1, f2 = read["discount"], read["forward1"], read["forward2"]
+    assert calls - puts == pytest.approx(discount * (f1 - f2 - strikes), abs=1e-11 * f1)
+    assert digitals + prices("cash", PUT) == pytest.approx(discount, abs=1e-12)
+    assert min(calls.min(), puts.min(), digitals.min()) >= 0.0 and digitals.max() <= discount
+    assert np.diff(digitals).max() <= 1e-9
+    slopes = -np.diff(calls) / np.diff(strikes)
+    assert (slopes >= -1e-9).all() and (slopes <= digitals[:-1] + 1e-4).all() and (slopes >= digitals[1:] - 1e-4).all()
+
+
+@needs_market
+@pytest.mark.parametrize("month", [0, 2, 6, 10])
+@pytest.mark.parametrize("rho", [0.99, 1.0])
+def test_brent_against_wti(month, rho):
+    (brent, _), (wti, expiry) = oil("Brent", month), oil("WTI", month)
+    check_shape(qlext.SmileSpreadEngine(brent, wti, rho, on_arbitrage="clip"), expiry, np.linspace(-6.0, 12.0, 37))
+
+
+@needs_market
+@pytest.mark.parametrize("pillar", [0, 3, 7])
+@pytest.mark.parametrize("rho", [-1.0, 0.8])
+@pytest.mark.parametrize("level", [0.95, 1.0])
+def test_dax_against_itself(pillar, rho, level):
+    (one, expiries), (two, _) = dax(), dax(level)
+    check_shape(
+        qlext.SmileSpreadEngine(one, two, rho, on_arbitrage="clip"), expiries[pillar], np.linspace(-3000.0, 3000.0, 31)
+    )
+
+
+def test_a_bad_vol_among_the_quotes_is_an_error():
+    with pytest.raises(ValueError, match=r"process2.*strike.*2027-06-15"):
+        spread(qlext.SmileSpreadEngine(Stock().process, Stock(vol=math.nan).process, 0.5)).NPV()
+
+
+def test_distributions_are_shared_until_their_own_market_moves(monkeypatch):
+    from qlext._market import distribution
+
+    built, build = [], distribution.Marginal
+    monkeypatch.setattr(distribution, "Marginal", lambda smile, forward: built.append(forward) or build(smile, forward))
+    (one, two), correlation = pair(), ql.SimpleQuote(0.5)
+    engine = qlext.SmileSpreadEngine(one.process, two.process, correlation)
+    options = [spread(engine, strike=strike) for strike in (0.0, 4.0, 8.0)]
+    for move, count in (
+        (lambda: None, 2),
+        (lambda: correlation.setValue(0.6), 2),
+        (lambda: one.spot.setValue(101.0), 3),
+    ):
+        move()
+        assert all(option.NPV() for option in options)
+        assert len(built) == count
