@@ -24,6 +24,10 @@ class PricingError(ValueError, RuntimeError):
     """
 
 
+class OutOfRangeError(PricingError):
+    """A surface declines to give a vol at that strike or date."""
+
+
 class RefusedError(TypeError, ValueError):
     """A trade that the engine doesn't price: the wrong kind of object, or the right kind with wrong terms."""
 

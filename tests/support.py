@@ -99,9 +99,9 @@ def svi_vol(strike, time=1.0, shift=0.0, rho=-0.5):
     return np.sqrt(0.025 + 0.06 * (rho * x + np.hypot(x, 0.25))) * (1.0 + 0.05 * (time - 1.0)) + shift
 
 
-def smooth_surface(shift=0.0, rho=-0.5):
+def smooth_surface(shift=0.0, rho=-0.5, days=(60, 200, 420, 800), points=120):
     """A skewed bicubic surface from the evaluation date, which every QuantLib version can build."""
-    start, days, strikes = ql.Settings.instance().evaluationDate, (60, 200, 420, 800), np.geomspace(10.0, 800.0, 120)
+    start, strikes = ql.Settings.instance().evaluationDate, np.geomspace(10.0, 800.0, points)
     vols = ql.Matrix([[float(svi_vol(k, d / 365, shift, rho)) for d in days] for k in strikes])
     surface = ql.BlackVarianceSurface(start, ql.NullCalendar(), [start + d for d in days], strikes.tolist(), vols, DAYS)
     surface.setInterpolation("bicubic")

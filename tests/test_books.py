@@ -19,10 +19,15 @@ SHOCKS = {
 }
 
 
+def surface(shift):
+    """Skewed, and parallel in ``shift`` at the trades' expiries: pillars in time, and dense in strike."""
+    return smooth_surface(shift, days=(120, 365, 600, 800), points=1500)
+
+
 class World:
     def __init__(self):
         (self.one, self.two), self.correlation = pair(sloped=True), ql.SimpleQuote(0.5)
-        self.one.surface.linkTo(smooth_surface())
+        self.one.surface.linkTo(surface(0.0))
         self.future, self.cap_vol = ql.SimpleQuote(97.0), ql.SimpleQuote(0.3)
         self.legs = legs = self.one.process, self.two.process, self.correlation
         future = ql.BlackProcess(ql.QuoteHandle(self.future), self.two.rates, self.two.surface)
@@ -67,7 +72,7 @@ class World:
                 quotes, levels + np.array([*levels[:3] * spot, rate, correlation, vol, vol]), strict=True
             ):
                 quote.setValue(level)
-            self.one.surface.linkTo(smooth_surface(vol))
+            self.one.surface.linkTo(surface(vol))
             rows.insert(0, [trade.NPV() for trade in trades])
         return np.array(rows)
 
@@ -137,8 +142,8 @@ def test_scenarios_equal_moving_the_real_quotes(kinds):
     assert book.scenario_totals(**shocks) == pytest.approx(values.sum(axis=1), abs=1e-10)
     errors = abs(values - world.repriced(trades, shocks)).max(axis=0)
     on_smiles = np.array([isinstance(trade.pricingEngine(), qlext.SmileSpreadEngine) for trade in trades])
-    assert errors[on_smiles].max() < (1e-4 if "vol" in kinds else 5e-6)
-    assert errors[~on_smiles].max() < (1e-6 if "vol" in kinds else 1e-10)  # a rebuilt spline isn't quite parallel
+    assert errors[on_smiles].max() < 5e-6
+    assert errors[~on_smiles].max() < 1e-8
 
 
 def test_shocks_keyed_by_process_or_quote():

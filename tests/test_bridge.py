@@ -243,6 +243,9 @@ def test_freezing_holds_the_lazy_results_too():
     assert option.NPV() == twin.NPV() > recalculated
 
 
+@pytest.mark.skipif(
+    "registerAsObserver" not in ql.QuoteHandle.__init__.__doc__, reason="this QuantLib's handles always notify"
+)
 def test_recalculate_sees_a_change_that_was_not_announced():
     quote = ql.SimpleQuote(0.5)
     option = spread(engine_and_legs(ql.QuoteHandle(quote, False))[0])

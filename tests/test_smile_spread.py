@@ -177,3 +177,21 @@ def test_distributions_are_shared_until_their_own_market_moves(monkeypatch):
         move()
         assert all(option.NPV() for option in options)
         assert len(built) == count
+
+
+@needs("PiecewiseBlackVarianceSurface")
+@pytest.mark.parametrize(
+    ("section", "tolerance"),
+    [
+        (lambda: ql.SabrSmileSection(1.0, 100.0, [2.0, 0.5, 0.6, -0.4]), 1e-5),
+        (lambda: ql.SabrSmileSection(1.0, 100.0, [0.3, 1.0, 1.5, -0.4]), 0.05),  # Hagan's formula explodes far out
+        (lambda: ql.NoArbSabrSmileSection(1.0, 100.0, [2.0, 0.5, 0.4, -0.3]), 5e-4),  # implied vols are noisy
+        (lambda: ql.LinearInterpolatedSmileSection(1.0, [70.0, 100.0, 130.0], [0.26, 0.2, 0.19], 100.0), 2e-5),
+    ],
+)
+def test_other_kinds_of_surface_keep_their_vanillas(section, tolerance):
+    process = Stock(rate=0.0, surface=ql.PiecewiseBlackVarianceSurface(TODAY, [TODAY + 365], [section()], DAYS)).process
+    engine = qlext.SmileSpreadEngine(process, Stock(20.0, 0.0, 0.0).process, 0.3, on_arbitrage="clip")
+    for strike in (81.0, 100.0, 119.0):
+        native = vanilla(ql.AnalyticEuropeanEngine(process), strike=strike)
+        assert spread(engine, strike=strike - 20.0).NPV() == pytest.approx(native.NPV(), abs=tolerance)

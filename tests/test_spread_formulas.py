@@ -202,3 +202,8 @@ def test_broadcast_inputs_are_never_expanded():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.5 * result.nbytes
+
+
+def test_a_deep_put_whose_short_leg_alone_loads_on_the_outer_axis():
+    market = 194.39892, 100.0, 246.342381, 0.0208034, 0.722696, -0.9925046
+    assert formulas.spread(-1, *market) == pytest.approx(sum(market[:3]) - 200.0, abs=1e-13 * sum(market[:3]))

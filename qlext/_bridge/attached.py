@@ -22,7 +22,9 @@ def greek(name: str, meaning: str) -> Callable[[Any], float]:
 
     def method(self: Any) -> float:
         attachment = self._attachment
-        return self._native(name) if attachment is None else attachment.greek(self, name)
+        if attachment is None:
+            return self._native(name)
+        return attachment.greeks.get(name) or attachment.greek(self, name)
 
     method.__name__ = method.__qualname__ = name
     method.__doc__ = meaning

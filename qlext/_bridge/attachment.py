@@ -5,7 +5,7 @@ import dataclasses
 import math
 import numbers
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import QuantLib as ql
@@ -15,6 +15,7 @@ from qlext._bridge.observe import Node, Pending, clock
 from qlext._errors import NotProvidedError, PricingError, wrong_type
 
 _freeze, _unfreeze = ql.LazyObject.freeze, ql.LazyObject.unfreeze
+_NONE: Mapping[str, float] = {}
 _LAZY = ("greeks", "error_estimate", "additional_results")
 
 
@@ -31,6 +32,7 @@ class Attachment(Node):
         self.engine = engine
         self.terms = terms  # None for a basket that had expired, since those can't be read
         self.value: float | None = None
+        self.greeks: Mapping[str, float] = _NONE  # the current Greeks, once known to be finite floats
         self.frozen = False
         self._instrument = weakref.ref(instrument)
         self._expired = False
@@ -38,7 +40,7 @@ class Attachment(Node):
 
     def forget(self, pending: Pending) -> None:
         if not self.frozen:
-            self.value = None
+            self.value, self.greeks = None, _NONE
             pending.append(self.notify)
 
     def notify(self) -> None:
@@ -57,8 +59,7 @@ class Attachment(Node):
     def calculate(self, instrument: Any) -> float:
         if "failure" in self._results and self.frozen:
             raise self._results["failure"].error
-        self.value = None
-        self._results = {}
+        self.value, self.greeks, self._results = None, _NONE, {}
         self._expired = instrument.isExpired()
         value = 0.0
         if not self._expired:
@@ -93,11 +94,13 @@ class Attachment(Node):
             return 0.0
         if value is None:
             raise NotProvidedError(f"{name} not provided by {type(self.engine).__name__} for this option")
-        return self._number(name, value)
+        return value if type(value) is float and value - value == 0.0 else self._number(name, value)
 
     def greek(self, instrument: Any, name: str) -> float:
-        value = (self._lazy(instrument, "greeks") or {}).get(name)
-        return value if type(value) is float and value - value == 0.0 else self._provided(name, value)
+        greeks = self._lazy(instrument, "greeks") or _NONE
+        if self.engine._is_builtin and self.value is not None and type(total := sum(greeks.values())) is float:
+            self.greeks = greeks if total - total == 0.0 else _NONE
+        return self._provided(name, greeks.get(name))
 
     def error_estimate(self, instrument: Any) -> float:
         return self._provided("error estimate", self._lazy(instrument, "error_estimate"))
@@ -121,7 +124,7 @@ class Attachment(Node):
         if self.frozen:
             self.frozen = False
             if not self.armed:  # the market moved meanwhile
-                self.value = None
+                self.value, self.greeks = None, _NONE
             self.notify()
 
     def recalculate(self, instrument: Any) -> None:

@@ -1,5 +1,6 @@
 """The engine for digital caps and floors."""
 
+import itertools
 import weakref
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -35,6 +36,10 @@ class Caplets(NamedTuple):
     vol: Array
     slope: Array
     collapsed: Array
+
+
+def _columns(rows: Sequence[Sequence[float]], width: int) -> Array:
+    return np.fromiter(itertools.chain.from_iterable(rows), float, len(rows) * width).reshape(-1, width).T
 
 
 class _Cache(Node):
@@ -101,31 +106,31 @@ class DigitalCapFloorEngine(ShockableEngine):
     def _read_caplets(self, terms: CapTerms, coupons: list[Coupon], now: int) -> Caplets:
         unfixed = iter(self._vols.smiles([c for c in coupons if c.fixing > now], now, self._decaying))
         smiles = [next(unfixed) if coupon.fixing > now else None for coupon in coupons]
-        gearing, spread, accrued, noise = (
-            np.array(
-                [(c.gearing, c.spread, c.nominal * c.accrual, 1e-13 if c.is_overnight else 1e-16) for c in coupons]
-            )
-            .reshape(-1, 4)
-            .T
+        gearing, spread, accrued, noise = _columns(
+            [(c.gearing, c.spread, c.nominal * c.accrual, 1e-13 if c.is_overnight else 1e-16) for c in coupons], 4
         )
         side, level, plain, *_ = terms.payoff._parts
         strike = (level - spread) / gearing
-        points, flat, constant = [], False, self._vols.is_unbounded()
-        for smile, at, scale in zip(smiles, strike.tolist(), (1.0 / gearing).tolist(), strict=True):
-            if smile is None or not smile.is_uncertain(at):
-                points.append(NO_SMILE)
-            elif flat:
-                points.append(SmilePoint(smile.vol(at), 0.0, 0.0))
-            else:
-                points.append(self._slope.read(smile, at, scale))
-                flat = constant and points[-1].slope == 0.0
-        vol, slope, _, collapsed = np.array(points, float).reshape(-1, 4).T
+        points = self._points(smiles, strike.tolist(), (1.0 / gearing).tolist())
+        vol, slope, _, collapsed = _columns(points, 4)
         root_time = np.sqrt([smile.time if smile else 0.0 for smile in smiles])
         tie = noise * (1.0 + 8.0 * (abs(strike) + abs(spread / gearing)))
         sides = side * np.sign(gearing)  # a negative gearing turns a cap on the coupon into a floor on the index
         return Caplets(
             coupons, smiles, points, sides, strike, plain * abs(gearing), accrued, tie, root_time, vol, slope, collapsed
         )
+
+    def _points(self, smiles: list[Smile | None], strikes: list[float], scales: list[float]) -> list[SmilePoint]:
+        live = {i: smile for i, smile in enumerate(smiles) if smile and smile.is_uncertain(strikes[i])}
+
+        def read(i: int) -> SmilePoint:
+            return self._slope.read(live[i], strikes[i], scales[i])
+
+        if live and self._vols.is_unbounded():
+            first, last = read(min(live)), read(max(live))
+            if first.slope == last.slope == 0.0 and first.vol == last.vol:
+                return [first if i in live else NO_SMILE for i in range(len(smiles))]
+        return [read(i) if i in live else NO_SMILE for i in range(len(smiles))]
 
     def _price(self, terms: CapTerms, vol_shocks: Shocks | None = None) -> tuple[Caplets, Array, Array, SmileOption]:
         """The caplets, their forwards, their discounted accrued nominals, and their options."""
@@ -186,7 +191,7 @@ class DigitalCapFloorEngine(ShockableEngine):
     def calculate(self, terms: Any) -> float:
         return float(self._total(terms))
 
-    def _columns(self, terms: CapTerms) -> tuple[Caplets, dict[str, Array]]:
+    def _table(self, terms: CapTerms) -> tuple[Caplets, dict[str, Array]]:
         caplets, forward, annuity, option = self._price(terms)
         amounts = annuity * caplets.plain, annuity * terms.payoff._parts.cash
         value, flat, risk = (option.value(*amounts), option.flat_value(*amounts), option.sensitivities(*amounts))
@@ -208,12 +213,12 @@ class DigitalCapFloorEngine(ShockableEngine):
             }
 
     def greeks(self, terms: Any) -> dict[str, float]:
-        _, columns = self._columns(terms)
+        _, columns = self._table(terms)
         names = {"delta": "delta", "gamma": "gamma", "vega": "vega", "skewSensitivity": "skew_sensitivity"}
         return {name: float(columns[column].sum()) for name, column in names.items()}
 
     def additional_results(self, terms: Any) -> dict[str, Any]:
-        caplets, columns = self._columns(terms)
+        caplets, columns = self._table(terms)
         rows = [
             {
                 "fixing_date": date_of(coupon.fixing),

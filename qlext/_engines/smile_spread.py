@@ -89,13 +89,16 @@ class SmileSpreadEngine(SpreadEngine):
             legs = self._by_process(terms, distribution)
             return self._discount(terms) * _price(terms._parts, terms._orientation, legs, correlation)
 
-    def _check_market(self, terms: OptionTerms) -> None:
-        with np.errstate(all="ignore"):
-            _check_repairs(self._policy, self._by_process(terms, distribution), f"for {iso(terms._day)}")
+    def _checked_legs(self, terms: OptionTerms) -> Sequence[Marginal]:
+        legs = self._by_process(terms, distribution)
+        if legs[0].was_repaired or legs[1].was_repaired:
+            _check_repairs(self._policy, legs, f"for {iso(terms._day)}")
+        return legs
 
     def calculate(self, terms: OptionTerms) -> float:
-        self._check_market(terms)
-        return self._value_at(terms, self._rho())
+        with np.errstate(all="ignore"):
+            legs = self._checked_legs(terms)
+            return self._discount(terms) * _price(terms._parts, terms._orientation, legs, self._rho())
 
     def greeks(self, terms: OptionTerms) -> dict[str, float]:
         with np.errstate(all="ignore"):
@@ -120,14 +123,16 @@ class SmileSpreadEngine(SpreadEngine):
             def shifted(change: float) -> float:
                 return value([moved(i, f, change if i == leg else 0.0) for i, f in enumerate((f1, f2))])
 
-            step = max(0.01 * min(legs[leg].width or 1.0, width / (f1, f2)[leg]), 1e-5)
+            step = max(0.003 * min(legs[leg].width or 1.0, width / (f1, f2)[leg]), 1e-5)
             return math.sqrt(time) * _differences.slope_within(
                 shifted, 0.0, step, -legs[leg].smile.std_dev.min(), math.inf
             )
 
         centre = value(legs)
-        # Wider steps than a smooth price needs, since a repaired smile's kinks leave some noise.
-        width = 3.0 * _differences.spread_width(f1, f2, legs[0].width, legs[1].width, rho)
+        # A smile's kinks leave some noise in the price, which wider steps ride over.
+        width = (3.0 if any(len(leg.corners) for leg in legs) else 1.0) * _differences.spread_width(
+            f1, f2, legs[0].width, legs[1].width, rho
+        )
         derivatives = _differences.forward_derivatives(
             lambda k, x1, x2: value((moved(0, x1), moved(1, x2)), k), centre, strike, f1, f2, width
         )
@@ -160,8 +165,8 @@ class SmileSpreadEngine(SpreadEngine):
 
         terms = trades[0]
         assert self._correlation is not None
-        self._check_market(terms)
         with np.errstate(all="ignore"):
+            self._checked_legs(terms)
             markets = self._by_process(terms, market)
         return functools.partial(
             _each_scenario,

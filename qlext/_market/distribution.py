@@ -4,25 +4,18 @@ import math
 from collections.abc import Callable
 
 from qlext._market.asset import Asset
-from qlext._market.sources import OutOfRangeError, per_year
+from qlext._market.sources import per_year
 from qlext.formulas._copula.marginal import Marginal
 from qlext.formulas._copula.sampling import SampledSmile, sample
+
+_ANCHOR_STEP = 0.01  # in log-forward
 
 
 def _sample(asset: Asset, day: int, forward: float, std_dev: Callable[[float], float], spare: float) -> SampledSmile:
     surface = asset.surface
     if surface.time(day) == 0.0:
         return sample(lambda strike: 0.0, forward, 0.0, math.inf)
-    low, high = surface.handle.minStrike(), surface.handle.maxStrike()
-    std_dev(min(max(forward, low), high))  # a date beyond the surface is reported here, in its own words
-
-    def read(strike: float) -> float | None:
-        try:
-            return std_dev(strike)
-        except OutOfRangeError:  # some surfaces have a narrower range than they declare
-            return None
-
-    return sample(read, forward, low, high, spare)
+    return sample(std_dev, forward, surface.handle.minStrike(), surface.handle.maxStrike(), spare)
 
 
 def sampled_smile(asset: Asset, day: int, forward: float, *, spare: float = 0.0, change: float = 0.0) -> SampledSmile:
@@ -35,8 +28,13 @@ def distribution(asset: Asset, day: int) -> Marginal:
     """Built once per expiry and market state, and shared by every option on the asset."""
 
     def build() -> Marginal:
-        forward = asset.forward(day)
-        return Marginal(sampled_smile(asset, day, forward), forward)
+        forward, memo = asset.forward(day), asset.surface.memo
+        # The surface is read around a rounded forward, so a small move in the spot needn't read it again.
+        anchor = math.exp(_ANCHOR_STEP * round(math.log(forward) / _ANCHOR_STEP))
+        found = memo.get((day, "smile"))
+        if found is None or found[0] != anchor:
+            found = memo[day, "smile"] = anchor, sampled_smile(asset, day, anchor, spare=0.5 * _ANCHOR_STEP)
+        return Marginal(found[1], forward)
 
     return asset.remember((day, "distribution"), build)
 

@@ -21,6 +21,9 @@ def _decayed_time(first: float, last: float) -> float:
 
 
 class OptionletSurface(TermStructure):
+    _clock: tuple[int, str] | None = None
+    _times: dict[int, float]
+
     def kind(self) -> tuple[bool, float]:
         """Whether the vols are normal, and their shift if not."""
         if "kind" not in self.memo:
@@ -66,9 +69,13 @@ class OptionletSurface(TermStructure):
         """A smile for each coupon, all of which have yet to fix."""
         normal, shift = self.kind()
         reference = self.handle.referenceDate().serialNumber()
+        if self._clock != (clock := (reference, self.handle.dayCounter().name())):  # times outlive a move in vols
+            self._clock, self._times = clock, {}
         smiles = []
         for coupon in coupons:
-            day, time = coupon.fixing, self.time(coupon.fixing) if coupon.fixing > reference else 0.0
+            day, time = coupon.fixing, self._times.get(coupon.fixing)
+            if time is None:
+                time = self._times[day] = self.time(day) if day > reference else 0.0
             if decaying and coupon.is_overnight and time > 0.0:
                 day = max(coupon.first_fixing, reference + 1)
                 time = _decayed_time(self.handle.timeFromReference(date_of(coupon.first_fixing)), time)

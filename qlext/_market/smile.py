@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import QuantLib as ql
 
-from qlext._errors import PricingError, choice, positive
-from qlext._market.sources import DAYS_PER_YEAR, OutOfRangeError, checked_vol, iso, unreadable_vol
+from qlext._errors import OutOfRangeError, PricingError, choice, positive
+from qlext._market.sources import DAYS_PER_YEAR, checked_vol, iso, unreadable_vol
 
 _STENCILS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0.0)}
 _RELATIVE_STEP = 1e-4

@@ -9,7 +9,7 @@ from typing import Any
 import QuantLib as ql
 
 from qlext._bridge.observe import Node, Pending, Source
-from qlext._errors import PricingError, real, wrong_type
+from qlext._errors import OutOfRangeError, PricingError, real, wrong_type
 
 DAYS_PER_YEAR = 365.0
 
@@ -49,10 +49,6 @@ def checked_vol(vol: float, strike: float, day: int) -> float:
             "least 0, so repair the surface or its extrapolation there"
         )
     return vol
-
-
-class OutOfRangeError(PricingError):
-    """A surface declines to give a vol at that strike or date."""
 
 
 def unreadable_vol(error: Exception, strike: float, day: int) -> OutOfRangeError:

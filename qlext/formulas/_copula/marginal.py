@@ -20,7 +20,7 @@ from qlext.formulas._kernels.primitives import normal_cdf
 from qlext.formulas._rules import legendre, normal_pdf
 from qlext.formulas._skew import SmileOption
 
-_WING_POINTS = 160
+_WING = np.linspace(0.0, 1.0, 128)
 _WING_RANGE = 4.0  # a wing's deviation is within this factor of the last quoted one
 _REACH = 8.5
 _LAST_SCORE = 37.0
@@ -36,7 +36,7 @@ def _wing(side: float, price: float, probability: float, quoted: float) -> tuple
     def excess(s: float, z: float) -> float:
         return side * (math.exp(s * (0.5 * s - side * z)) * normal_cdf(side * s - z) - normal_cdf(-z)) - price
 
-    low, high = quoted / _WING_RANGE, min(quoted * _WING_RANGE, max(1.5 * quoted, 3.0))
+    low, high = min(quoted / _WING_RANGE, 2.0), min(quoted * _WING_RANGE, max(1.5 * quoted, 3.0), 8.0)
     s = high
     if 0.0 < probability < 1.0:
         z = -float(scipy.special.ndtri(probability))
@@ -54,12 +54,14 @@ class _Rising:
 
     def __init__(self, x: Array, y: Array) -> None:
         self._x, self._index = x, np.arange(len(x), dtype=float)
-        run, rise = np.diff(x), np.diff(y)
-        curvature = np.diff(rise / run) / (run[1:] + run[:-1])
-        left, right = np.append(0.0, curvature), np.append(curvature, 0.0)
+        run, rise = x[1:] - x[:-1], y[1:] - y[:-1]
+        self.gradient = rise / run
+        curvature = np.concatenate([[0.0], (self.gradient[1:] - self.gradient[:-1]) / (run[1:] + run[:-1]), [0.0]])
+        left, right = curvature[:-1], curvature[1:]
         bend = 2.0 * run * run / (1.0 / left + 1.0 / right)  # the harmonic mean ignores a kink at either end
         bend = np.where((left * right > 0.0) & (abs(bend) <= rise), bend, 0.0)
-        self.pieces = y, np.append(rise - bend, 0.0), np.append(bend, 0.0)
+        self.pieces = y[:-1], rise - bend, bend
+        self._index[-1] -= 1e-9  # the last knot belongs to the last piece
 
     def __call__(self, x: Any) -> Any:
         place = np.interp(x, self._x, self._index)
@@ -70,6 +72,10 @@ class _Rising:
 
 
 class Marginal:
+    """``lowest``, ``highest`` and ``corners`` (the ends of atoms and gaps) are prices per unit of forward."""
+
+    corners: Array
+
     def __init__(self, smile: SampledSmile, forward: float) -> None:
         self.forward = forward
         self.smile = smile
@@ -77,7 +83,8 @@ class Marginal:
         self.was_repaired = False
         if self.is_certain:
             self._tabulate(np.array([-_LAST_SCORE, _LAST_SCORE]), np.array([-1e-13, 1e-13]))
-            self.width = self.top = self._log_mean = 0.0
+            self.width = self._log_mean = 0.0
+            self.lowest = self.highest = 1.0
             return
         # Everything is per unit of forward, and each strike uses its out-of-the-money option, for accuracy.
         x = smile.log_strike - math.log(forward)
@@ -92,7 +99,8 @@ class Marginal:
         for sign, end, beyond in ((-1.0, 0, below), (1.0, -1, above)):
             price = option.plain[end] + max(sign * (1.0 - strike[end]), 0.0)
             s, z = _wing(sign, price / strike[end], beyond[end], max(smile.std_dev[end], 0.01 * self.width))
-            scores = np.linspace(max(z, -_REACH), max(z, _REACH) + s + 0.1, _WING_POINTS)
+            first, last = max(z, -_REACH), max(z, _REACH) + s + 0.1
+            scores = first + (last - first) * (_WING if z < 6.0 else _WING[::8])  # a remote wing is never repaired
             wings.append((s, x[end] + sign * (s * (scores - z) + 1e-9 * self.width), scipy.special.ndtr(-scores)))
         (left_s, left_x, left_tail), (right_s, right_x, right_tail) = wings
         x = np.concatenate([left_x[::-1], x, right_x])
@@ -111,19 +119,16 @@ class Marginal:
         self._log_mean = math.log(means[-1])  # the table's own small error, which is scaled away
         self._means = means / means[-1]
         self.was_repaired = self.was_repaired or abs(self._log_mean) > 1e-5
-        # How far past a normal's own range the leg's mean reaches, in score.
-        self.top = max(float(self._scores[np.searchsorted(self._means, 1.0 - 1e-11)]) - 7.0, self.width)
+        self.corners = self.corners / means[-1]
+        top = max(self._scores[self._means.searchsorted(1.0 - 1e-11)], 7.0)  # where the leg's mean is used up
+        self.lowest, self.highest = (self.price_at(np.array([-7.0, top])) / forward).tolist()
 
     def _tabulate(self, scores: Array, log_prices: Array) -> None:
         self._scores, self._log_prices = scores, log_prices
         self._to_log_price, self._to_score = _Rising(scores, log_prices), _Rising(log_prices, scores)
-        density = np.diff(scores) / np.diff(log_prices)
+        density = self._to_score.gradient
         sharp = np.maximum(density[1:], density[:-1]) > 2.0 * np.minimum(density[1:], density[:-1])
-        self._corners = log_prices[1:-1][sharp & (abs(scores[1:-1]) < 6.0)]
-
-    def corners(self) -> Array:
-        """The prices at which an atom or a gap begins or ends."""
-        return self.forward * np.exp(self._corners - self._log_mean)
+        self.corners = np.exp(log_prices[1:-1][sharp & (abs(scores[1:-1]) < 6.0)])
 
     def _partial_means(self) -> Array:
         """E[S; score below each knot]."""
@@ -131,12 +136,14 @@ class Marginal:
         fraction = 0.5 * (1.0 + nodes)[:, None]
         steps = np.diff(self._scores)
         z = self._scores[:-1] + steps * fraction
-        level, slope, bend = (column[:-1] for column in self._to_log_price.pieces)
+        level, slope, bend = self._to_log_price.pieces
         logs = level + fraction * (slope + fraction * bend) - 0.5 * z * z
         return np.append(0.0, np.cumsum(0.5 * normal_pdf(0.0) * steps * (weights @ np.exp(logs))))
 
     def scaled(self, weight: float) -> "Marginal":
         """The distribution of ``weight`` times this leg."""
+        if weight == 1.0:
+            return self
         other = copy.copy(self)
         other.forward = weight * self.forward
         return other
@@ -145,7 +152,7 @@ class Marginal:
         return self.forward * np.exp(self._to_log_price(score) - self._log_mean)
 
     def score_at(self, price: Any) -> Any:
-        return self._to_score(np.log(np.maximum(price / self.forward, 1e-300)) + self._log_mean)
+        return self._to_score(np.log(np.maximum(price, 1e-300)) + (self._log_mean - math.log(self.forward)))
 
     @functools.cached_property
     def mispricing(self) -> tuple[float, float]:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from qlext._errors import PricingError
+from qlext._errors import OutOfRangeError, PricingError
 from qlext.formulas._arrays import Array
 from qlext.formulas._rules import normal_pdf
 
-# The standard deviation at a strike, or None beyond the quotes.
-Reader = Callable[[float], float | None]
+# The standard deviation at a strike. Some sources have a narrower range than they declare, and raise beyond it.
+Reader = Callable[[float], float]
 
 _TAIL = 6.2  # sample out to this many deviations, where an option is worth about 1e-10 of the forward
 _FURTHEST = 30.0  # in log-strike
@@ -22,8 +22,9 @@ _MAX_READS = 12000
 _POINTS = 9
 _UNIT = np.linspace(0.0, 1.0, _POINTS)
 _TO_POWERS = np.linalg.inv(np.vander(_UNIT))
-_TOP_DIFFERENCE = np.diff(np.eye(_POINTS), _POINTS - 1, axis=0)[0]
-_GRID_POINTS = 1200
+# The eighth difference, and a little of the seventh, since the eighth is blind to roughness that is odd.
+_ROUGHNESS = np.diff(np.eye(_POINTS), _POINTS - 2, axis=0).T @ np.array([[-1.0, 0.01], [1.0, 0.01]])
+_GRID_POINTS = 900
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def _march(
     edges: list[float] = []
     x, s, forward = start, at_start, centre + sign * spare
     while abs(x - forward) < _FURTHEST and (not edges or sign * (x - forward) < s * (_TAIL + 0.5 * s)):
-        beyond = x + sign * min(max(1.5 * s, 0.4 * abs(x - start), 1e-3), 3.0)
+        beyond = x + sign * min(max(2.0 * s, 0.8 * abs(x - start), 1e-3), 3.0)
         try:
             found = read(beyond)
         except PricingError:  # a formula may break down in a tail that no longer matters
@@ -64,8 +65,14 @@ def _march(
                 except PricingError:
                     beyond = middle
             return [*edges, x] if abs(x - (edges[-1] if edges else start)) > 1e-8 else edges
+        # Without arbitrage, the score rises all the way out. A formula that breaks this only gets worse further on.
+        broken = (
+            min(s, found) > 0.0 and sign * (beyond - forward) / found - 0.5 * found < sign * (x - forward) / s - 0.5 * s
+        )
         x, s = beyond, found
         edges.append(x)
+        if broken and len(edges) > 1:
+            break
     return edges
 
 
@@ -78,28 +85,25 @@ def sample(reader: Reader, forward: float, low: float, high: float, spare: float
     log_forward = math.log(forward)
 
     def read(x: float) -> float | None:
-        return reader(min(max(math.exp(x), low), high)) if floor <= x <= ceiling else None
+        try:
+            return reader(min(max(math.exp(x), low), high)) if floor <= x <= ceiling else None
+        except OutOfRangeError:
+            return None
 
     start = min(max(log_forward, floor), ceiling)
-    at_start = read(start)
-    if at_start is None:
-        raise PricingError(f"the volatility can't be read at the forward, {forward:.10g}; extend the surface")
+    at_start = reader(min(max(forward, low), high))
     below, above = (_march(read, start, at_start, log_forward, spare, sign) for sign in (-1.0, 1.0))
     edges = np.array([*below[::-1], start, *above])
     if len(edges) == 1:  # one quoted strike
         return SampledSmile(edges, np.array([at_start]), np.zeros(1))
 
     def read_all(x: Array) -> Array:
-        values = np.array([read(point) for point in x.clip(edges[0], edges[-1]).ravel().tolist()], float)
-        if np.isnan(values).any():
-            strike = math.exp(x.ravel()[np.isnan(values).argmax()])
-            raise PricingError(
-                f"the volatility can't be read at strike {strike:.10g}, among the quoted ones; repair the surface"
-            )
-        return values.reshape(x.shape)
+        strikes = np.exp(x.clip(edges[0], edges[-1])).clip(low, high)
+        return np.array(list(map(reader, strikes.ravel().tolist()))).reshape(x.shape)
 
     left, width = edges[:-1], np.diff(edges)
-    values = read_all(left[:, None] + width[:, None] * _UNIT)
+    values = read_all(left[:, None] + width[:, None] * _UNIT[1:])
+    values = np.column_stack([np.append(read_all(edges[:1]), values[:-1, -1]), values])  # panels share their ends
     if (values == at_start).all() and at_start == 0.0:
         return SampledSmile(np.array([log_forward]), np.zeros(1), np.zeros(1))
     scale = max(at_start, 0.1 * float(values.max()))
@@ -108,7 +112,7 @@ def sample(reader: Reader, forward: float, low: float, high: float, spare: float
         s = np.maximum(values, 1e-3 * scale)
         score = (abs(left[:, None] + width[:, None] * _UNIT - log_forward) - spare) / s - 0.5 * s
         weight = normal_pdf(score.min(axis=1).clip(0.0, None))
-        rough = abs(values @ _TOP_DIFFERENCE) / width * weight > _SLOPE_TOLERANCE
+        rough = abs(values @ _ROUGHNESS).max(axis=1) / width * weight > _SLOPE_TOLERANCE
         split = rough & (width > _NARROWEST * scale) & (reads < _MAX_READS)
         powers = (values - values[:, :1]) @ _TO_POWERS.T
         # A polynomial would ring at a kink, so a panel that is still rough is a straight line.

@@ -17,18 +17,29 @@ from qlext.formulas._rules import normal_pdf
 
 _REACH = 7.0
 _EDGES, _SPLIT, _NODES = (np.linspace(0.0, 1.0, parts + 1) for parts in (80, 8, 4))
+_FIRST_TRY = np.linspace(0.0, 1.0, 96)
+_TRAPEZOID = np.array([np.ones(96), np.resize([1.0, -1.0], 96)]).T / 95.0  # the integrand is 0 at both ends
+_FIRST_TOLERANCE = 3e-8
+_STEEP = 0.1  # a conditional deviation below this makes near-steps
 _LEVELS = 10
 _TOLERANCE = 5e-9  # for each cell, in probability or of F1 + F2 + |K|
 _MAX_CELLS = 4096
 _RULES = np.array([[7.0, 32.0, 12.0, 32.0, 7.0], [-7.5, 30.0, -45.0, 30.0, -7.5]]).T / 90.0  # Boole, and its check
 
 
-def _integrate(function: Callable[[Any], tuple[Any, Any]], low: float, high: float, corners: Any) -> float:
+def _integrate(
+    function: Callable[[Any], tuple[Any, Any]], low: float, high: float, corners: Any, smooth: bool
+) -> float:
     """Cells that hold a step or a kink are split until it is resolved. Each includes its ends, so no step hides.
 
     A narrow bump could hide between nodes. So cells start with edges at ``corners``, and are split too where the
     argument of a steep N(.) may pass through 0. ``function`` gives the integrand, and that argument or None.
     """
+    if smooth and not len(corners):  # the trapezoid rule converges fastest, and its two halves check each other
+        values = function(low + (high - low) * _FIRST_TRY)[0]
+        area, check = ((high - low) * (values @ _TRAPEZOID)).tolist()
+        if abs(check) < _FIRST_TOLERANCE:
+            return area
     edges = low + (high - low) * _EDGES
     if len(corners):
         edges = np.union1d(edges, corners[(low < corners) & (corners < high)])
@@ -51,26 +62,41 @@ def _integrate(function: Callable[[Any], tuple[Any, Any]], low: float, high: flo
 
 def _both_below(h: Any, k: Any, rho: float, across: float) -> Any:
     """The bivariate normal distribution function by Owen's T, arranged to stay accurate in the tails."""
-    h, k = h + 1e-30, k + 1e-30  # never exactly 0
-    total = ((h > 0.0) & (k > 0.0)).astype(float)
-    for one, other in ((h, k), (k, h)):
-        total -= np.copysign(0.5 * scipy.special.ndtr(-abs(one)), one)
-        total -= scipy.special.owens_t(one, (other - rho * one) / (one * across))
-    return total
+    pair = np.array([h, k]) + 1e-30  # never exactly 0
+    parts = np.copysign(0.5 * scipy.special.ndtr(-abs(pair)), pair)
+    parts += scipy.special.owens_t(pair, (pair[::-1] / pair - rho) / across)
+    return (np.minimum(pair[0], pair[1]) > 0.0) - parts[0] - parts[1]
 
 
 def _plain_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, across: float) -> float:
-    scale = leg1.forward + leg2.forward + abs(strike)
-    low, high = float(leg2.price_at(np.array(-_REACH))), float(leg1.price_at(np.array(_REACH + leg1.top))) - strike
+    scale, high = leg1.forward + leg2.forward + abs(strike), leg1.forward * leg1.highest - strike
+    low = max(leg2.forward * leg2.lowest, 1e-13 * min(high, scale))
     if high <= low:
         return 0.0
+    # x = centre * exp(width * sinh(t)) crowds the nodes where the two legs' ranges meet.
+    reach1, reach2 = leg1.forward * leg1.width, leg2.forward * leg2.width
+    centre = leg2.forward - (leg2.forward + strike - leg1.forward) * reach2**2 / (reach1**2 + reach2**2)
+    centre = min(max(centre, 0.1 * leg2.forward, low), high)
+    width = min(leg2.width + reach1 / centre, 2.0)
 
-    def between(log_x: Any) -> tuple[Any, None]:
-        x = np.exp(log_x)
-        return x / scale * _both_below(leg2.score_at(x), -leg1.score_at(x + strike), -rho, across), None
+    def between(t: Any) -> tuple[Any, None]:
+        x = centre * np.exp(width * np.sinh(t))
+        return x * np.cosh(t) * (width / scale) * _both_below(
+            leg2.score_at(x), -leg1.score_at(x + strike), -rho, across
+        ), None
 
-    corners = np.log(np.concatenate([leg2.corners(), leg1.corners() - strike]))  # NaN where out of range
-    return scale * max(_integrate(between, math.log(max(low, 1e-13 * min(high, scale))), math.log(high), corners), 0.0)
+    corners = _corners(strike, leg1, leg2)
+    if len(corners):
+        corners = np.arcsinh(np.log(corners / centre) / width)  # NaN where out of range
+    ends = (math.asinh(math.log(x / centre) / width) for x in (low, high))
+    return scale * max(_integrate(between, next(ends), next(ends), corners, across >= _STEEP), 0.0)
+
+
+def _corners(strike: float, leg1: Marginal, leg2: Marginal) -> Any:
+    """Where either leg has an atom or a gap, as a price of the second."""
+    if not len(leg1.corners) + len(leg2.corners):
+        return ()
+    return np.concatenate([leg2.forward * leg2.corners, leg1.forward * leg1.corners - strike])
 
 
 def _digital_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, across: float) -> float:
@@ -82,12 +108,12 @@ def _digital_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, acr
             margin = (leg2.score_at(leg1.price_at(z) - strike) - rho * z) / across
         else:
             margin = (rho * z - leg1.score_at(leg2.price_at(z) + strike)) / across
-        return scipy.special.ndtr(margin) * normal_pdf(z), margin if across < 0.1 else None
+        return scipy.special.ndtr(margin) * normal_pdf(z), margin if across < _STEEP else None
 
-    corners = np.concatenate([leg2.corners(), leg1.corners() - strike])
+    corners = _corners(strike, leg1, leg2)
     if len(corners):
         corners = leg1.score_at(corners + strike) if on_first else leg2.score_at(corners)
-    return min(_integrate(exercised, -_REACH, _REACH, corners), 1.0)
+    return min(_integrate(exercised, -_REACH, _REACH, corners, across >= _STEEP), 1.0)
 
 
 def price(

@@ -18,6 +18,8 @@ _TARGET = 1e-12
 _ACCEPTED = 3e-8
 _MAX_NODES = 1 << 17
 _LADDER = np.concatenate([[0.0], 2.0 ** (np.arange(-22, 1) / 2.0)])
+# The greatest power known to have a moment, by the count of good ones. The last before a bad one may be past a pole.
+_STRIP = np.concatenate([[0.0, 0.0], _LADDER[:-2], [1.0]])
 
 
 class HalfPlane:
@@ -38,14 +40,13 @@ class HalfPlane:
         self._certain: Any = None
         cap = min(max(1.0, 2e-4 / self.width), 2.0 / self.width) if self.width else 1.0
         logs, good = law.moments(direction, cap * _LADDER)
-        rising = self._strip(cap, good)
-        means = logs[:, 1] / (cap * _LADDER[1])
-        falling = np.zeros(3)
-        if rising.min() < cap:  # a heavy right tail is better damped from the other side
+        edge, means = cap * _STRIP[good], logs[:, 1] / (cap * _LADDER[1])
+        if good.min() < len(_LADDER):  # a heavy right tail is better damped from the other side
             logs, good = law.moments((-direction[0], -direction[1]), cap * _LADDER)
-            falling = self._strip(cap, good)
+            falling = cap * _STRIP[good]
             means = np.where(falling > 0.0, -logs[:, 1] / (cap * _LADDER[1]), means)
-        if not np.maximum(rising, falling).all():
+            edge = np.where(edge >= 0.5 * falling, edge, -falling)
+        if not edge.all():
             raise PricingError(
                 f"{law.name} has no strip of finite moments to damp the Fourier integral in; its characteristic "
                 "function must be finite (not NaN) for small imaginary parts"
@@ -53,21 +54,16 @@ class HalfPlane:
         self._means = means
         if self.width == 0.0:
             return
-        distance = abs(level - means)
-        if distance.min() > 200.0 * self.width and self._is_certain(distance.min()):
+        distance = abs(level - means).tolist()
+        if min(distance) > 200.0 * self.width and self._is_certain(min(distance)):
             return
-        reach = distance.max() + margin * self.width
+        reach = max(distance) + margin * self.width
         if damping is None:
             largest = 1.0 / max(reach, self.width)  # keeps the terms, and so the rounding, near 1 in size
-            self.damping = np.where(rising >= 0.5 * falling, 0.5 * rising, -0.5 * falling).clip(-largest, largest)
+            self.damping = np.copysign(np.minimum(0.5 * abs(edge), largest), edge)
         else:
             self.damping = np.full(3, damping)
         self._build(2.0 * (reach + 8.0 * self.width))
-
-    @staticmethod
-    def _strip(cap: float, good: Any) -> Any:
-        """The greatest power known to have a moment. The last good one before a bad one may be past a pole."""
-        return cap * _LADDER[np.where(good == len(_LADDER), good - 1, np.maximum(good - 2, 0))]
 
     def _is_certain(self, distance: float) -> bool:
         """Whether Chernoff's bound puts the level out of reach, where the integrand would only oscillate."""
@@ -81,12 +77,11 @@ class HalfPlane:
 
     def _build(self, period: float) -> None:
         law, envelope = self._law, self._envelope
-        limit = 1.1 * FREQUENCIES[min(int(np.searchsorted(-envelope, 30.0)), len(FREQUENCIES) - 1)]
+        limit = 1.1 * FREQUENCIES[min(int((-envelope).searchsorted(30.0)), len(FREQUENCIES) - 1)]
         for _ in range(40):
             step = 2.0 * math.pi / period
             nodes = min(int(limit / step) + 8, _MAX_NODES)
-            reached = min(int(np.searchsorted(FREQUENCIES, nodes * step)), len(FREQUENCIES) - 1)
-            if nodes == _MAX_NODES and envelope[reached] > math.log(_ACCEPTED):
+            if nodes == _MAX_NODES and np.interp(1.4 * nodes * step, FREQUENCIES, envelope) > math.log(_ACCEPTED):
                 break
             self._z = step * np.arange(nodes) - 1j * self.damping[:, None]
             transform = np.exp(law.along(self._direction, self._z, NUMERAIRES) - 1j * self._level * self._z)

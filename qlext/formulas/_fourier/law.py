@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlext._errors import PricingError
-from qlext.models import _BuiltIn
+from qlext.models import Lognormal, _BuiltIn
 
 Direction = tuple[float, float]
 
@@ -38,7 +38,15 @@ class Law:
         self._model, self._time = model, time
         self._has_exponent = getattr(type(model), "characteristic_function", None) is _BuiltIn.characteristic_function
         self._swapped = False
-        self._drift = 0.0, 0.0
+        self._drift = 0j, 0j
+        self._is_entire = type(model) is Lognormal  # every moment exists, so none needs checking
+        if self._is_entire:
+            self._drift = 1j * model._exponent(-1j, 0.0, time).real, 1j * model._exponent(0.0, -1j, time).real
+        else:
+            self._drift = self._first_moments()
+
+    def _first_moments(self) -> tuple[complex, complex]:
+        """i times the logarithms of the legs' first moments, once they are seen to exist."""
         logs = self(-1j * NUMERAIRES[1:, :1] * _TOWARD_ONE, -1j * NUMERAIRES[1:, 1:] * _TOWARD_ONE)
         at_origin = np.exp(logs[0, 0])
         if not abs(at_origin - 1.0) <= 1e-10:
@@ -51,7 +59,7 @@ class Law:
                     f"{self.name} has no finite first moment for leg {leg}: its characteristic function {found} "
                     f"at u{leg} = -{_TOWARD_ONE[good]:.4g}i. It must be finite up to -i, for a forward to exist"
                 )
-        self._drift = logs[0, -1].real, logs[1, -1].real
+        return 1j * logs[0, -1].real, 1j * logs[1, -1].real
 
     def swapped(self) -> "Law":
         other = copy.copy(self)
@@ -72,7 +80,7 @@ class Law:
                     f"shape {(u1.size,)}; it must work element by element"
                 )
             logs = np.log(values).reshape(u1.shape)
-        return logs - (1j * self._drift[0] * u1 + 1j * self._drift[1] * u2)
+        return logs - (self._drift[0] * u1 + self._drift[1] * u2)
 
     def along(self, direction: Direction, z: Any, numeraires: Any = NUMERAIRES) -> Any:
         """The same for direction . X at ``z``, with a row for each numeraire."""
@@ -87,7 +95,7 @@ class Law:
                 raise
             except (ValueError, ArithmeticError):  # a model may refuse arguments outside its strip
                 continue
-            return logs.real, finite_moments(powers[:end], logs)
+            return logs.real, np.full(len(logs), end) if self._is_entire else finite_moments(powers[:end], logs)
         return np.zeros((len(numeraires), len(powers))), np.zeros(len(numeraires), int)
 
     def require_numbers(self, values: Any) -> Any:

@@ -15,11 +15,12 @@ from qlext.formulas._kernels.primitives import INV_SQRT_2PI, gaussian, normal_cd
 def _scores(strike: float, f1: float, f2: float, s1: float, s2: float, rho: float) -> tuple[float, float, float, float]:
     """d1, d2, d3 and sigma, which is 0 where the exercise is certain either way."""
     b = f2 / (f2 + strike)
-    sigma = math.sqrt((rho * s1 - b * s2) ** 2 + s1 * s1 * (1.0 - rho) * (1.0 + rho))
+    along, across2 = rho * s1 - b * s2, s1 * s1 * (1.0 - rho) * (1.0 + rho)
+    sigma = math.sqrt(along * along + across2)
     if sigma < 1e-100:
         return 0.0, 0.0, 0.0, 0.0
     d3 = (math.log(f1 / (f2 + strike)) - 0.5 * (s1 - b * s2) * (s1 + b * s2)) / sigma
-    return d3 + s1 * (s1 - b * rho * s2) / sigma, d3 + s2 * (rho * s1 - b * s2) / sigma, d3, sigma
+    return d3 + (rho * s1 * along + across2) / sigma, d3 + s2 * along / sigma, d3, sigma
 
 
 @kernel()

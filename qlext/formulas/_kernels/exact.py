@@ -10,6 +10,7 @@ from qlext.formulas._kernels.primitives import scratch
 # Derivatives of an undiscounted value in F1, F2, F1 F1, F1 F2, F2 F2, K, s1, s2 and the correlation.
 Derivatives = tuple[float, float, float, float, float, float, float, float, float]
 
+_PANEL_SIZES = (1.0, 0.8, 0.55)  # by need
 ADAPTIVE = 0.0  # as `panel_size`: try the fast scheme first
 
 
@@ -45,7 +46,7 @@ def _integrate(
         if panel_size == ADAPTIVE:
             count, frame = hermite.place_nodes(work, strike, f1, f2, s1, s2, rho, need)
         if count == 0:
-            size = panel_size if panel_size != ADAPTIVE else 0.7 if greeks else 1.0
+            size = panel_size if panel_size != ADAPTIVE else _PANEL_SIZES[need]
             panels.integrate(work, side, strike, f1, f2, s1, s2, rho, greeks, size)
             return
     nodes.add_probabilities(work, count, frame, side)

@@ -17,7 +17,7 @@ from qlext.formulas._kernels.primitives import INV_SQRT_2PI, entry, logistic_par
 _SIZES = (4, 8, 12, 16, 20, 24, 32, 40)
 # The greatest difficulty that each size takes. Each is about 7% below the lowest at which the size erred by
 # 2e-13 of F1 + F2 + K (2e-11 on a digital), in 1.6 million random cases.
-_LIMITS = (0.06, 0.25, 0.365, 0.46, 0.52, 0.55)
+_LIMITS = (0.04, 0.25, 0.365, 0.46, 0.52, 0.55)
 _STARTS = tuple(sum(_SIZES[:tier]) for tier in range(len(_SIZES)))
 _RULES = [np.polynomial.hermite_e.hermegauss(size) for size in _SIZES]
 _NODES = np.concatenate([nodes for nodes, _ in _RULES])
@@ -87,16 +87,16 @@ def place_nodes(
         to_fold = math.log(fold / (1.0 - fold) * strike / f2) - drift
         if lean > 0.0:
             to_fold = -to_fold
-            to_branch = (math.log((1.0 - fold) * f1 / strike) + 0.5 * s1 * s1) / s1
+            to_branch, deviation = math.log((1.0 - fold) * f1 / strike), s1
         else:
-            to_branch = (math.log(fold * f1 / f2) + 0.5 * s1 * s1 - drift) / math.hypot(rho * s1 - s2, across)
-        if to_fold < reach * s2 and to_branch < reach:
+            to_branch, deviation = math.log(fold * f1 / f2) - drift, math.hypot(rho * s1 - s2, across)
+        if to_fold < reach * s2 and to_branch + 0.5 * s1 * s1 < reach * deviation:
             return declined
 
     tier += need
     start, nodes = _STARTS[tier], _SIZES[tier]
     tolerance = _ROOT_TOLERANCES[need] * sigma
-    if not _cross(work, start, nodes, math.log(level / strike), offset, b_v, lean, tolerance):
+    if not _cross(work, start, nodes, w, math.log(level / strike), offset, b_v, lean, tolerance):
         return declined
     a_u, a_v = w * b_u - sigma, w * b_v
     for j in range(nodes):
@@ -108,11 +108,18 @@ def place_nodes(
 
 @kernel(sums=True)
 def _cross(
-    work: Any, start: int, nodes: int, contact: float, offset: float, b_v: float, lean: float, tolerance: float
+    work: Any,
+    start: int,
+    nodes: int,
+    w: float,
+    contact: float,
+    offset: float,
+    b_v: float,
+    lean: float,
+    tolerance: float,
 ) -> bool:
     """Solve bend = h(x - lean * bend) on each node's line by Halley's method; say whether that converged."""
-    w, tail = logistic_parts(contact)
-    base = max(contact, 0.0) + tail
+    base = max(contact, 0.0) - math.log(max(w, 1.0 - w))  # ln(1 + exp(contact))
     for j in range(nodes):
         work[U + j] = 0.0
     for _ in range(5):

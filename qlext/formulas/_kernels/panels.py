@@ -32,9 +32,9 @@ Curve = tuple[float, float, float, float, float, float]
 
 _POINTS = 16
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_POINTS)
-_REACH = 8.3  # N(-8.3) = 5e-17
-_ARC = 5.5  # the longest stretch of boundary in one panel, in standard deviations
-_TURN = 2.3  # the largest change of t in one panel; the boundary is singular at t = +-i pi
+_REACH = 7.9  # N(-7.9) = 1.4e-15
+_ARC = 6.6  # the longest stretch of boundary in one panel, in standard deviations
+_TURN = 3.0  # the largest change of t in one panel; the boundary is singular at t = +-i pi
 _POINT_WIDTH = 1e-6  # a narrower zone is a point, at a cost of the order of its width squared
 
 
@@ -49,14 +49,14 @@ def _margin(curve: Curve, v: float) -> tuple[float, float, float]:
 
 
 @kernel()
-def _reach_level(curve: Curve, level: float, start: float, peak: float) -> float:
-    """The first point from ``start`` toward ``peak`` at which g reaches ``level``, or else ``peak``."""
-    if _margin(curve, peak)[0] <= level:
+def _reach_level(curve: Curve, level: float, slack: float, start: float, peak: float, top: float) -> float:
+    """A point from ``start`` toward ``peak`` where g is at most ``slack`` short of ``level``, or else ``peak``."""
+    if top <= level:
         return peak
     v = start
     for _ in range(200):  # g is concave, so Newton's steps never overshoot
         g, slope, _share = _margin(curve, v)
-        if g >= level or slope * (peak - v) <= 0.0:
+        if g >= level - slack or slope * (peak - v) <= 0.0:
             break
         step = (level - g) / slope
         v += step
@@ -79,14 +79,13 @@ def _add_zone(
     work: Any, curve: Curve, frame: Frame, outer: float, inner: float, side: float, greeks: bool, size: float
 ) -> None:
     across, s2 = -frame[0], frame[3]
-    slope, inner_slope = abs(_margin(curve, outer)[1]), abs(_margin(curve, inner)[1])
-    steep = inner_slope > max(0.5 * slope, 10.0 * across)
+    steep = greeks and abs(_margin(curve, inner)[1]) > max(0.5 * abs(_margin(curve, outer)[1]), 10.0 * across)
     direction = 1.0 if inner > outer else -1.0
     left = abs(inner - outer)
     while left > 0.0:
         start = inner - direction * left
         slope = _margin(curve, start)[1]  # it only eases from here on
-        longest = size * min(_ARC * across / math.hypot(across, slope), _TURN / s2)
+        longest = size * min(_ARC * across / math.sqrt(across * across + slope * slope), _TURN / s2)
         width = left / math.ceil(left / longest)
         for j in range(_POINTS):
             v = start + direction * 0.5 * width * (1.0 + entry(_NODES, j))
@@ -129,15 +128,18 @@ def integrate(
     else:
         peak = min(max((math.log(along / (s2 - along)) - t0) / s2, low), high)
 
+    top = _margin(curve, peak)[0]
     for end in (low, high):
         if end == peak:
             continue
-        outer = _reach_level(curve, -(_REACH + across) * across, end, peak)
-        inner = _reach_level(curve, (_REACH + (across if greeks else 0.0)) * across, outer, peak)
+        outer = _reach_level(curve, -(_REACH + across) * across, 0.5 * across, end, peak, top)
+        inner = _reach_level(
+            curve, (_REACH + 0.3 + (across if greeks else 0.0)) * across, 0.3 * across, outer, peak, top
+        )
         if across > 1e-17 and abs(inner - outer) > _POINT_WIDTH:
             _add_zone(work, curve, frame, outer, inner, side, greeks, size)
         else:
-            outer = inner = _reach_level(curve, 0.0, outer, peak)
+            outer = inner = _reach_level(curve, 0.0, 0.0, outer, peak, top)
             _, slope, share = _margin(curve, inner)
             if greeks and inner != end and inner != peak and slope != 0.0:
                 set_straight_boundary(work, inner, share)
