@@ -1,0 +1,305 @@
+"""Prints every speed figure, each as a ratio against a peer timed in the same run.
+
+python benchmarks/run.py            # with numba if it is installed, then without
+python benchmarks/run.py --quick    # smaller arrays and books
+"""
+
+import argparse
+import importlib.util
+import itertools
+import os
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+import QuantLib as ql
+
+import qlext
+from qlext import formulas, models
+
+TODAY, DAYS = ql.Date(15, 6, 2026), ql.Actual365Fixed()
+COMPILED = importlib.util.find_spec("numba") is not None and os.environ.get("QLEXT_NUMBA") != "0"
+
+
+def seconds(call, budget=0.06, rounds=5):
+    """The best of several rounds, per call."""
+    call()
+    start = time.perf_counter()
+    call()
+    calls = max(int(budget / (time.perf_counter() - start)), 1)
+    best = float("inf")
+    for _ in range(rounds):
+        start = time.perf_counter()
+        for _ in range(calls):
+            call()
+        best = min(best, (time.perf_counter() - start) / calls)
+    return best
+
+
+def after_moving(quotes, ask):
+    """Seconds for the quotes' ``setValue`` and then ``ask()``."""
+    levels = [(quote, quote.value()) for quote in quotes]
+    factors = itertools.cycle([1.0001, 1.0])
+
+    def call():
+        factor = next(factors)
+        for quote, level in levels:
+            quote.setValue(level * factor)
+        ask()
+
+    found = seconds(call)
+    for quote, level in levels:
+        quote.setValue(level)
+    return found
+
+
+def show(name, ours, peer_name, peer, target=""):
+    ratio = f"{peer / ours:,.1f}x faster" if ours <= peer else f"{ours / peer:,.1f}x as long"
+    print(
+        f"| {name} | {ours * 1e6:,.2f} | {peer_name} | {peer * 1e6:,.1f} | {ratio} | {target * COMPILED} |", flush=True
+    )
+
+
+def curve(rate):
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
+
+
+def option(engine, strike=4.0, days=365, digital=False):
+    payoff = (
+        ql.CashOrNothingPayoff(ql.Option.Call, strike, 1.0)
+        if digital
+        else ql.PlainVanillaPayoff(ql.Option.Call, strike)
+    )
+    made = ql.BasketOption(ql.SpreadBasketPayoff(payoff), ql.EuropeanExercise(TODAY + days))
+    if isinstance(engine, qlext.PricingEngine):
+        return qlext.attach(made, engine)
+    made.setPricingEngine(engine)
+    return made
+
+
+class Market:
+    def __init__(self, surfaces=None):
+        self.spots, rates = [ql.SimpleQuote(100.0), ql.SimpleQuote(96.0)], curve(0.1)
+        surfaces = surfaces or [ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS) for vol in (0.2, 0.1)]
+        self.processes = [
+            ql.BlackScholesMertonProcess(
+                ql.QuoteHandle(spot), curve(0.05), rates, ql.BlackVolTermStructureHandle(surface)
+            )
+            for spot, surface in zip(self.spots, surfaces, strict=True)
+        ]
+        self.legs = *self.processes, 0.5
+
+    def reprice(self, engine, **terms):
+        return after_moving(self.spots[:1], option(engine, **terms).NPV)
+
+
+def cases(size, hard=False):
+    uniform = np.random.default_rng(1).uniform
+    f1 = uniform(60.0, 140.0, size)
+    if hard:
+        f2, (s1, s2) = f1 * np.exp(uniform(-1.5, 1.5, size)), np.exp(uniform(np.log(0.002), np.log(3.0), (2, size)))
+        rho = np.where(uniform(size=size) < 0.5, uniform(-1.0, 1.0, size), 1.0 - 10.0 ** uniform(-17.0, -1.0, size))
+    else:
+        f2, (s1, s2) = f1 * uniform(0.7, 1.1, size), uniform(0.1, 0.5, (2, size)) * np.sqrt(uniform(0.1, 2.0, size))
+        rho = uniform(-0.5, 0.95, size)
+    width = np.sqrt((f1 * s1) ** 2 + (f2 * s2) ** 2 - 2.0 * rho * f1 * f2 * s1 * s2)
+    return 1, f1 - f2 + uniform(-1.5, 1.5, size) * (2.0 if hard else 1.0) * width, f1, f2, s1, s2, rho
+
+
+def reprices(market, peers):
+    exact = qlext.QuadratureSpreadEngine(*market.legs)
+    plain = market.reprice(exact)
+    show("Plain spread", plain, "Choi", peers["Choi"], "1.5x faster (aim 3x)")
+    show("Plain spread", plain, "Pearson", peers["Pearson"], "faster, without numba too")
+    show("Digital spread", market.reprice(exact, digital=True), "grid", peers["grid"], "1,000x faster")
+    hard = qlext.QuadratureSpreadEngine(*market.processes[::-1], 0.999)
+    show("Plain spread, correlation 0.999", market.reprice(hard), "Choi", peers["Choi"])
+    show(
+        "Closed form",
+        market.reprice(qlext.BjerksundStenslandSpreadEngine(*market.legs)),
+        "native",
+        peers["closed form"],
+    )
+    priced = option(exact)
+    names = "NPV delta1 delta2 gamma1 gamma2 crossGamma vega1 vega2 theta rho dividendRho"
+    names += " correlationSensitivity strikeSensitivity"
+    methods = [getattr(priced, name) for name in names.split()]
+    show(
+        "Price and all 12 Greeks",
+        after_moving(market.spots[:1], lambda: [m() for m in methods]),
+        "own price",
+        plain,
+        "3x as long",
+    )
+    show(
+        "Fourier bound, lognormal",
+        market.reprice(qlext.CaldanaFusaiSpreadEngine(*market.legs)),
+        "Pearson",
+        peers["Pearson"],
+        "2x as long",
+    )
+    model = models.StochasticVolatility(
+        scale1=1.0,
+        scale2=0.5,
+        correlation=0.5,
+        variance_correlation1=-0.5,
+        variance_correlation2=0.25,
+        v0=0.04,
+        kappa=1.0,
+        theta=0.04,
+        sigma=0.05,
+    )
+    show(
+        "Exact, stochastic volatility",
+        market.reprice(qlext.FourierSpreadEngine(*market.processes, model=model)),
+        "grid",
+        peers["grid"],
+        "faster",
+    )
+    native = ql.KirkEngine(*market.legs)
+    for name, digital in (("plain", False), ("digital", True)):
+        ours, theirs = (seconds(lambda e=engine, d=digital: option(e, digital=d)) for engine in (exact, native))
+        show(f"Build and `attach`, {name}", ours, "build, native engine", theirs)
+
+
+def smiles():
+    sections = [
+        ql.SviSmileSection(1.0, *svi)
+        for svi in ((105.0, [0.025, 0.06, 0.25, -0.5, 0.02]), (101.0, [0.02, 0.1, 0.15, -0.6, 0.05]))
+    ]
+    market = Market([ql.PiecewiseBlackVarianceSurface(TODAY, [TODAY + 365], [section], DAYS) for section in sections])
+    copula = market.reprice(ql.GaussianCopulaSpreadEngine(*market.legs))
+    engine = qlext.SmileSpreadEngine(*market.legs)
+    show("Two SVI smiles, first price", seconds(option(engine).recalculate), "copula", copula, "3x as long")
+    show("Two SVI smiles, reprice", market.reprice(engine), "copula", copula)
+    strikes = itertools.cycle(np.linspace(-20.0, 30.0, 51).tolist())
+    fresh = [option(engine, next(strikes)) for _ in range(2400)]
+    show(
+        "Two SVI smiles, a further strike",
+        seconds(lambda: fresh.pop().NPV(), budget=0.02),
+        "copula",
+        copula,
+        "5x faster",
+    )
+    show("The same, with build and `attach`", seconds(lambda: option(engine, next(strikes)).NPV()), "copula", copula)
+
+
+def caps():
+    rate, vol = ql.SimpleQuote(0.03), ql.SimpleQuote(0.009)
+    rates, calendar = curve(ql.QuoteHandle(rate)), ql.TARGET()
+    index = ql.Euribor3M(rates)
+    dates = ql.MakeSchedule(TODAY + 94, TODAY + 94 + ql.Period("30Y"), ql.Period("3M"), calendar=calendar)
+    strikes, pillars = [0.0, 0.01, 0.02, 0.04, 0.06], [TODAY + 91 * i for i in range(1, 125)]
+    grid = [[ql.QuoteHandle(vol if k == 0.04 else ql.SimpleQuote(0.0085)) for k in strikes] for _ in pillars]
+    stripped = ql.StrippedOptionletAdapter(
+        ql.StrippedOptionlet(0, calendar, ql.Following, index, pillars, strikes, grid, DAYS, ql.Normal)
+    )
+    flat = ql.ConstantOptionletVolatility(0, calendar, ql.Following, ql.QuoteHandle(vol), DAYS, ql.Normal)
+    for (kind, vols), (moved, quote) in itertools.product(
+        (("smile", stripped), ("flat vol", flat)), (("curve", rate), ("vol", vol))
+    ):
+        leg = ql.IborLeg([1.0], dates, index)
+        natives = [ql.Cap(leg, [strike]) for strike in (0.02999, 0.03001)]
+        for native in natives:
+            native.setPricingEngine(ql.BachelierCapFloorEngine(rates, ql.OptionletVolatilityStructureHandle(vols)))
+        peer = after_moving([quote], lambda natives=natives: [native.NPV() for native in natives])
+        cap = qlext.DigitalCapFloor(leg, ql.CashOrNothingPayoff(ql.Option.Call, 0.03, 1.0))
+        cap.setPricingEngine(qlext.DigitalCapFloorEngine(rates, vols))
+        show(
+            f"30-year digital cap, {kind}, {moved} moves",
+            after_moving([quote], cap.NPV),
+            "two native caps",
+            peer,
+            "10x as long",
+        )
+        del cap, leg, natives, native
+
+
+def arrays(peers, size):
+    ordinary = cases(size)
+    for name, formula, arguments, peer, target in (
+        ("`spread`, ordinary", formulas.spread, ordinary, "Choi", "100x faster (aim 300x)"),
+        ("`spread`, ordinary", formulas.spread, cases(size // 5), "Choi", "40x faster"),
+        ("`spread`, hard", formulas.spread, cases(size, hard=True), "Choi", ""),
+        ("`digital_spread`", formulas.digital_spread, ordinary, "Choi", ""),
+        ("`spread_greeks`", formulas.spread_greeks, ordinary, "Choi", ""),
+        ("`bjerksund_stensland`", formulas.bjerksund_stensland, ordinary, "closed form", ""),
+    ):
+        count = len(arguments[1])
+        show(
+            f"{name}, each of {count:,}",
+            seconds(lambda f=formula, a=arguments: f(*a), rounds=3) / count,
+            peer,
+            peers[peer],
+            target,
+        )
+
+
+def books(peers, size):
+    market, uniform = Market(), np.random.default_rng(2).uniform
+    engine = qlext.QuadratureSpreadEngine(*market.legs)
+    book = qlext.Book(option(engine, uniform(-10.0, 20.0), 30 * (1 + i % 24)) for i in range(size))
+    show(
+        f"`Book.values`, each of {size:,}",
+        after_moving(market.spots[:1], book.values) / size,
+        "Choi",
+        peers["Choi"],
+        "50x faster (aim 150x)",
+    )
+    show(f"`Book.risk`, each of {size:,}", after_moving(market.spots[:1], book.risk) / size, "Choi", peers["Choi"])
+    shocks = uniform(-0.1, 0.1, 100 if COMPILED else 5)
+    each = seconds(lambda: book.scenario_totals(spot=shocks), rounds=2) / size / len(shocks)
+    show("`Book.scenario_totals`, per trade and scenario", each, "Choi", peers["Choi"])
+
+
+def scaling(sizes):
+    print("\n| Options | µs each | MB beyond inputs and outputs |\n|---|---|---|")
+    for size in sizes:
+        arguments = cases(size)
+        each = seconds(lambda a=arguments: formulas.spread(*a), rounds=1) / size
+        tracemalloc.start()
+        output = formulas.spread(*arguments).nbytes
+        extra = tracemalloc.get_traced_memory()[1] - output
+        tracemalloc.stop()
+        print(f"| {size:,} | {each * 1e6:.2f} | {extra / 1e6:.1f} |")
+
+
+def start_up():
+    code = "import qlext; qlext.formulas.spread(1, 4.0, 100.0, 96.0, 0.2, 0.1, 0.5)"
+    elapsed = seconds(lambda: subprocess.run([sys.executable, "-c", code], check=True), rounds=2)
+    print(f"\nA new process, from start to its first price and exit: {elapsed:.2f} s")
+
+
+def main():
+    parser = argparse.ArgumentParser(description="Speed against QuantLib, in the same run.")
+    parser.add_argument("--quick", action="store_true", help="smaller arrays and books")
+    shrink = (10 if parser.parse_args().quick else 1) * (1 if COMPILED else 20)
+    if not hasattr(ql, "GaussianCopulaSpreadEngine"):
+        sys.exit(f"QuantLib {ql.__version__} lacks the peer engines; upgrade it to run the benchmarks")
+    ql.Settings.instance().evaluationDate = TODAY
+    market = Market()
+    peers = {
+        "Choi": market.reprice(ql.ChoiBasketEngine(market.processes, ql.Matrix([[1.0, 0.5], [0.5, 1.0]]))),
+        "Pearson": market.reprice(ql.PearsonSpreadEngine(*market.legs)),
+        "grid": market.reprice(ql.Fd2dBlackScholesVanillaEngine(*market.legs), digital=True),
+        "closed form": market.reprice(ql.BjerksundStenslandSpreadEngine(*market.legs)),
+    }
+    print(f"\n{'With' if COMPILED else 'Without'} numba; QuantLib {ql.__version__}, {os.cpu_count()} cores\n")
+    print("| What | µs | Peer | Peer's µs | Ratio | Target |\n|---|---|---|---|---|---|")
+    reprices(market, peers)
+    smiles()
+    caps()
+    arrays(peers, 1_000_000 // shrink)
+    books(peers, 20_000 // shrink)
+    if COMPILED:
+        scaling([size // shrink for size in (100_000, 1_000_000, 10_000_000)])
+    start_up()
+    if COMPILED:
+        sys.stdout.flush()
+        subprocess.run([sys.executable, *sys.argv], env={**os.environ, "QLEXT_NUMBA": "0"}, check=True)
+
+
+if __name__ == "__main__":
+    main()
