@@ -237,7 +237,7 @@ def test_a_dask_cluster_survives_losing_a_worker(small_jobs):
         "n_workers": 2,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
         "silence_logs": 50,
     }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:

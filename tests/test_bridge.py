@@ -135,6 +135,22 @@ def test_a_refusal_leaves_the_engine_in_place():
     assert option.NPV() == before
 
 
+@pytest.mark.skipif(not hasattr(ql.Instrument, "pricingEngine"), reason="this QuantLib can't return an engine")
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_refused_basket_keeps_its_native_price(frozen):
+    engine, one, two = engine_and_legs()
+    option = ql.BasketOption(ql.MinBasketPayoff(PLAIN), EUROPEAN)
+    option.setPricingEngine(ql.StulzEngine(one.process, two.process, 0.5))
+    before = option.NPV()
+    if frozen:
+        option.freeze()
+    with pytest.raises(ValueError, match="minimum"):
+        qlext.attach(option, engine)
+    assert option.NPV() == before
+    one.spot.setValue(90.0)
+    assert (option.NPV() == before) == frozen
+
+
 def test_a_users_engine_gets_only_what_it_declares():
     class Plain(qlext.PricingEngine):
         instrument_type = ql.BasketOption
@@ -299,9 +315,12 @@ def test_subclasses_keep_their_overrides_and_lose_their_parents_greeks():
         def NPV(self):
             return 10.0 * super().NPV()
 
-    class Marked(qlext.QuadratureSpreadEngine):
+    class Markup:
         def calculate(self, terms):
             return super().calculate(terms) + 1.0
+
+    class Marked(Markup, qlext.QuadratureSpreadEngine):
+        pass
 
     engine, one, two = engine_and_legs()
     lot = qlext.attach(Lot(ql.SpreadBasketPayoff(PLAIN), EUROPEAN), engine)
@@ -310,6 +329,21 @@ def test_subclasses_keep_their_overrides_and_lose_their_parents_greeks():
     assert list(qlext.Book([lot, marked]).values()) == [lot.NPV(), marked.NPV()] == [10.0 * base, base + 1.0]
     with pytest.raises(RuntimeError, match="not provided"):
         marked.delta1()
+
+
+def test_an_engine_that_wraps_another_follows_its_market():
+    class Doubled(qlext.PricingEngine):
+        def __init__(self, inner):
+            self.inner = inner
+
+        def calculate(self, terms):
+            return 2.0 * self.inner.calculate(terms)
+
+    inner = Recorder()
+    option = vanilla(Doubled(inner))
+    assert option.NPV() == 2.0
+    inner.quote.setValue(4.0)
+    assert option.NPV() == 8.0
 
 
 def test_inputs_are_kept_alive_and_nothing_leaks():

@@ -52,12 +52,13 @@ def time_passing(*stocks, rebuild=lambda: None):
     return move
 
 
-@pytest.mark.parametrize(("name", "kind", "side", "strike", "weights"), TRADES)
-@pytest.mark.parametrize("skewed", [False, True])
+@pytest.mark.parametrize(
+    ("name", "kind", "side", "strike", "weights", "skewed"),
+    [(*trade, False) for trade in TRADES]
+    + [(*trade, True) for trade in TRADES if trade[0] not in ("best bound", "model bound", "model")],
+)
 def test_spread_greeks_against_moving_the_market(name, kind, side, strike, weights, skewed):
     make, tolerance = ENGINES[name]
-    if skewed and name in ("best bound", "model bound", "model"):
-        pytest.skip("the same code reads the surface as for the other engines, or nothing does")
     (one, two), correlation = pair(sloped=True), ql.SimpleQuote(0.5)
     shifts = [0.0, 0.0]
 

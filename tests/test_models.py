@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 import QuantLib as ql
+from scipy import stats
 from support import (
     CALL,
     PUT,
@@ -271,3 +272,53 @@ def test_models_are_checked_and_immutable(name, change, words):
         dataclasses.replace(MODELS[name], **change)
     with pytest.raises(AttributeError):
         setattr(MODELS[name], *next(iter(change.items())))
+
+
+def poisson_mixture(model, time, side, strike, formula):
+    """Given the number of common jumps, the legs are lognormal."""
+    n = np.arange(80)
+    s1, s2 = (
+        np.sqrt(time * vol**2 + n * jump**2)
+        for vol, jump in ((model.vol1, model.common_std_dev1), (model.vol2, model.common_std_dev2))
+    )
+    covariance = (
+        time * model.correlation * model.vol1 * model.vol2
+        + n * model.common_correlation * model.common_std_dev1 * model.common_std_dev2
+    )
+    chance = stats.poisson.pmf(n, model.common_rate * time)
+    g1, g2 = (
+        np.exp(n * (m + 0.5 * s**2))
+        for m, s in ((model.common_mean1, model.common_std_dev1), (model.common_mean2, model.common_std_dev2))
+    )
+    return chance @ formula(
+        side, strike, 100.0 * g1 / (chance @ g1), 96.0 * g2 / (chance @ g2), s1, s2, covariance / (s1 * s2)
+    )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_jumps_against_a_poisson_mixture_of_lognormal_prices(seed):
+    uniform = np.random.default_rng(seed).uniform
+    days, strike, side = (
+        int(10 ** uniform(0.3, 4.0)),
+        uniform(-1.0, 1.0) * 10 ** uniform(-3.0, 2.0),
+        (CALL, PUT)[seed % 2],
+    )
+    model = models.JumpDiffusion(
+        vol1=uniform(0.1, 0.4),
+        vol2=uniform(0.1, 0.4),
+        correlation=uniform(-0.9, 0.95),
+        common_rate=10 ** uniform(-4.0, -0.3),
+        common_mean1=uniform(-0.5, 0.2),
+        common_mean2=uniform(-0.5, 0.2),
+        common_std_dev1=uniform(0.0, 0.2),
+        common_std_dev2=uniform(0.0, 0.2),
+        common_correlation=uniform(-1.0, 1.0),
+    )
+    for kind, formula in (("cash", formulas.digital_spread), ("plain", formulas.spread)):
+        expected = poisson_mixture(model, days / 365, side, strike, formula)
+        option = spread(exact(Own(model.characteristic_function)), kind, side, strike, 1.0, TODAY + days)
+        assert abs(option.NPV() - expected) <= option.errorEstimate() + 1e-11
+    lower, best = (
+        spread(bound(model, optimize=way), "plain", side, strike, expiry=TODAY + days).NPV() for way in (False, True)
+    )
+    assert lower <= best <= expected + 1e-9

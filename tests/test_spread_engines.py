@@ -40,14 +40,9 @@ def test_van_den_bergs_digital(rule, value):
 
 def test_the_published_first_node():
     node = published(qlext.GaussLegendre(16, 4)).additionalResults()["nodes"][0]
-    assert math.log((node["point"] - 40.0) / (116.0 * math.exp(0.05 - 0.25**2 / 2))) / 0.25 == pytest.approx(
-        -8.175308, abs=1e-6
-    )
-    weight = 4.0 * np.polynomial.legendre.leggauss(16)[1][0]
-    assert 5.88577e-18 in [pytest.approx(node["product"] / x, rel=1e-5, abs=0) for x in (1, weight, weight / 4, 4)], (
-        node,
-        weight,
-    )
+    m = math.log((node["point"] - 40.0) / (116.0 * math.exp(0.05 - 0.25**2 / 2))) / 0.25
+    assert m == pytest.approx(-8.175308, abs=1e-6)
+    assert node["product"] == pytest.approx(5.88577e-18, rel=1e-5, abs=0.0)
 
 
 @pytest.mark.parametrize("side", [CALL, PUT])

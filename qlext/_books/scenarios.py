@@ -41,7 +41,7 @@ def _units_of(places: Iterable[int], instruments: Sequence[Any], shocks: Shocks)
         except Exception as error:
             yield [place], error
     for (engine, _), trades in groups.items():
-        size = max(min(engine._trades_per_job, _CELLS[True] // max(shocks.count, 1)), 1)
+        size = max(min(engine._trades_per_job, _CELLS[True] // shocks.count), 1)
         for start in range(0, len(trades), size):
             group, terms = zip(*trades[start : start + size], strict=True)
             try:
@@ -57,7 +57,7 @@ def units(plan: Plan, instruments: Sequence[Any], shocks: Shocks) -> Iterator[Un
     for batch in plan.batches:
         alone[batch.places] = False
     yield from _units_of(np.flatnonzero(alone).tolist(), instruments, shocks)  # refusals come before long work
-    size = max(_CELLS[jit.is_compiled()] // max(shocks.count, 1), 1)
+    size = max(_CELLS[jit.is_compiled()] // shocks.count, 1)
     for batch in plan.batches:
         for places, job in batch.jobs(shocks, size):
             yield from _units_of(places.tolist(), instruments, shocks) if job is None else [(places, job)]

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import QuantLib as ql
 
 from qlext._bridge.attachment import Attachment
-from qlext._bridge.basket import read_weights, set_native_engine
+from qlext._bridge.basket import read_weights, restore_native_engine, set_native_engine
 from qlext._bridge.engine import PricingEngine
 from qlext._bridge.observe import Node
 from qlext._bridge.payoff import read_payoff
@@ -188,7 +188,7 @@ def _read_option(option: Any, engine: PricingEngine) -> Any:
             terms = read_weights(option, terms)
             engine._check(terms)
         except RefusedError:
-            set_native_engine(option, native)
+            restore_native_engine(option, native)
             raise
     return terms
 

@@ -123,3 +123,18 @@ def read_weights(option: Any, terms: OptionTerms) -> OptionTerms:
                 raise
         finally:
             set_native_engine(option, None)
+
+
+def restore_native_engine(option: Any, engine: Any) -> None:
+    """Undo `read_weights` for an option that was then refused."""
+    try:
+        ql.Instrument.NPV(option)
+    except RuntimeError:
+        set_native_engine(option, engine)
+        return
+    # It gave a value with no engine, so it is frozen on the last probe's.
+    ql.Instrument.unfreeze(option)
+    set_native_engine(option, engine)
+    if engine is not None:
+        ql.Instrument.NPV(option)
+        ql.Instrument.freeze(option)

@@ -10,20 +10,24 @@ from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms
 from qlext._errors import RefusedError, wrong_type
 
 
-def observables_in(value: Any) -> list[Any]:
-    """The QuantLib objects and handles that ``value`` is, or holds as a list, tuple or dict."""
+def _nodes_in(value: Any) -> list[Node]:
+    """A node for each QuantLib object, handle or engine that ``value`` is, or holds as a list, tuple or dict."""
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list | tuple):
-        return [found for item in value for found in observables_in(item)]
-    return [value] if is_observable(value) else []
+        return [found for item in value for found in _nodes_in(item)]
+    if isinstance(value, PricingEngine):
+        return [value._node]
+    if isinstance(value, Node):
+        return [value]
+    return [Source.of(value)] if is_observable(value) else []
 
 
 class PricingEngine:
     """Base class of pricing engines written in Python. Override `calculate`, then `attach` the engine.
 
     Results are cached until the market changes. The engine observes the evaluation date, every QuantLib
-    object or handle that it stores as an attribute, and any passed to ``super().__init__``.
+    object, handle or other engine that it stores as an attribute, and any passed to ``super().__init__``.
 
     Three class attributes say what it prices, and anything else is refused before `calculate` sees it.
 
@@ -43,16 +47,19 @@ class PricingEngine:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        own = vars(cls)
-        if cls.__module__.startswith("qlext."):
-            cls._is_builtin = True
-            return
-        if "calculate" in own or "greeks" in own:
-            cls._is_builtin = False
-        # Inherited Greeks belong to the inherited price, if there is one.
-        if "calculate" in own and super(cls, cls).calculate is not PricingEngine.calculate:  # type: ignore[misc]
-            for name in {"greeks", "error_estimate", "additional_results"} - own.keys():
-                setattr(cls, name, getattr(PricingEngine, name))
+        order = cls.__mro__[: cls.__mro__.index(PricingEngine)]
+
+        def definers(name: str) -> list[int]:
+            return [place for place, base in enumerate(order) if name in vars(base)]
+
+        prices = definers("calculate")
+        cls._is_builtin = bool(prices) and all(
+            order[i].__module__.startswith("qlext.") for i in prices + definers("greeks")
+        )
+        if len(prices) > 1 and not order[prices[0]].__module__.startswith("qlext."):
+            for name in ("greeks", "error_estimate", "additional_results"):  # inherited ones are the overridden price's
+                if min(definers(name), default=0) > prices[0]:
+                    setattr(cls, name, getattr(PricingEngine, name))
 
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
         engine = super().__new__(cls)
@@ -69,8 +76,8 @@ class PricingEngine:
         self._observe(value)
 
     def _observe(self, value: Any) -> bool:
-        nodes = [value] if isinstance(value, Node) else [Source.of(item) for item in observables_in(value)]
-        if added := [node for node in nodes if node not in self._node.inputs]:
+        nodes = _nodes_in(value)
+        if added := [node for node in nodes if node is not self._node and node not in self._node.inputs]:
             self._node.inputs.extend(added)
             self.update()
         return bool(nodes)

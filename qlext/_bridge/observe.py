@@ -104,16 +104,26 @@ class Source(Node):
             self._observer.registerWith(_as_observable(value))
 
     @classmethod
-    def of(cls: type[Shared], watched: Any) -> Shared:
-        """The one source of this class for that object, so that engines share its reads and notifications."""
+    def of(cls: type[Shared], watched: Any, handle: type | None = None) -> Shared:
+        """The one source of this class for that object, so that engines share its reads and notifications.
+
+        If a ``handle`` class is given and the object is bare, the source holds it through such a handle.
+        """
         key = cls, address(_as_observable(watched))
         source = cls._shared.get(key)
         if source is None:
-            source = cls._shared[key] = cls(watched)
+            source = cls._shared[key] = cls(
+                watched if handle is None or isinstance(watched, handle) else handle(watched)
+            )
         return source
 
 
 @functools.cache
+def evaluation_date() -> Any:
+    """An observable that stands for the evaluation date, which the wheel shows only through floating structures."""
+    return ql.BlackConstantVol(0, ql.NullCalendar(), 0.0, ql.Actual365Fixed())
+
+
+@functools.cache
 def clock() -> Source:
-    """Changes with the evaluation date, which can only be observed through a floating term structure."""
-    return Source(ql.BlackConstantVol(0, ql.NullCalendar(), 0.0, ql.Actual365Fixed()))
+    return Source(evaluation_date())

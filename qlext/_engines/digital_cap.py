@@ -82,6 +82,7 @@ class DigitalCapFloorEngine(ShockableEngine):
         self._policy = choice("on_arbitrage", on_arbitrage, ARBITRAGE_POLICIES)
         self._decaying = choice("overnight_variance", overnight_variance, ("full", "decaying")) == "decaying"
         self._cache = _Cache(self._vols, clock())
+        self._uncapped: weakref.WeakSet[CapTerms] = weakref.WeakSet()  # legs that have passed a full check
 
     def _unpaid(self, terms: CapTerms, now: int) -> list[Coupon]:
         if not self._curve.handle:
@@ -137,9 +138,9 @@ class DigitalCapFloorEngine(ShockableEngine):
         caplets = self._caplets(terms)
         coupons = caplets.coupons
         forward = np.array([coupon.forward() for coupon in coupons])
-        for coupon in coupons if terms not in _checked else coupons[-1:]:  # the last has the most option value
+        for coupon in coupons if terms not in self._uncapped else coupons[-1:]:  # the last has the most option value
             coupon.require_uncapped()
-        _checked.add(terms)
+        self._uncapped.add(terms)
         normal, shift = self._vols.kind()
         if (bad := ~np.isfinite(forward) | ((not normal) & (caplets.root_time > 0.0) & (forward + shift <= 0.0))).any():
             first = int(bad.argmax())
@@ -245,6 +246,3 @@ class DigitalCapFloorEngine(ShockableEngine):
                 "the coupons; move the curve's own quotes and call values()"
             )
         return self._total(trades[0], shocks)[None]
-
-
-_checked: "weakref.WeakSet[CapTerms]" = weakref.WeakSet()  # legs whose every coupon has been seen to be uncapped

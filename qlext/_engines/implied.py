@@ -63,6 +63,7 @@ def implied_correlation(option: Any, price: float, *, bracket: tuple[float, floa
     forwards = np.dot(engine._read_legs(terms, Asset.forward), terms._orientation[2:])
     scale = abs(terms._parts.plain) * (forwards + abs(terms.strike)) + abs(terms._parts.cash)
     noise = float(scale) * (1e-9 if isinstance(engine, SmileSpreadEngine) else 1e-13)
+    engine.calculate(terms)  # applies any on_arbitrage policy, once
 
     def value(rho: float) -> float:
         return engine._value_at(terms, rho)

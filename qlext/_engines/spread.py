@@ -71,8 +71,6 @@ class SpreadEngine(ShockableEngine):
     def __init__(self, process1: Any, process2: Any, discount_curve: Any) -> None:
         self._assets = Asset.of("process1", process1), Asset.of("process2", process2)
         self._discounting = Discounting(discount_curve, self._assets[0].rates)
-        for asset in self._assets:
-            self._observe(asset)
 
     def _read_legs(self, terms: OptionTerms, read: Callable[[Asset, int], Reading]) -> tuple[Reading, Reading]:
         """``read(asset, expiry)`` for the long leg and the short."""

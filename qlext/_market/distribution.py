@@ -1,27 +1,30 @@
 """An asset's whole distribution at an expiry, from its process's surface."""
 
 import math
-from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 from qlext._market.asset import Asset
 from qlext._market.sources import per_year
+from qlext.formulas._arrays import Array
 from qlext.formulas._copula.marginal import Marginal
-from qlext.formulas._copula.sampling import SampledSmile, sample
+from qlext.formulas._copula.sampling import Reader, SampledSmile, sample
 
 _ANCHOR_STEP = 0.01  # in log-forward
 
 
-def _sample(asset: Asset, day: int, forward: float, std_dev: Callable[[float], float], spare: float) -> SampledSmile:
+def _sample(asset: Asset, day: int, forward: float, std_dev: Reader, spare: float) -> SampledSmile:
     surface = asset.surface
     if surface.time(day) == 0.0:
-        return sample(lambda strike: 0.0, forward, 0.0, math.inf)
+        return sample(lambda strikes: np.zeros(len(strikes)), forward, 0.0, math.inf)
     return sample(std_dev, forward, surface.handle.minStrike(), surface.handle.maxStrike(), spare)
 
 
 def sampled_smile(asset: Asset, day: int, forward: float, *, spare: float = 0.0, change: float = 0.0) -> SampledSmile:
     """The smile around ``forward``, with ``change`` added to each standard deviation."""
-    vol, root_time = asset.surface.vol, math.sqrt(asset.surface.time(day))
-    return _sample(asset, day, forward, lambda strike: vol(day, strike) * root_time + change, spare)
+    vols, root_time = asset.surface.vols, math.sqrt(asset.surface.time(day))
+    return _sample(asset, day, forward, lambda strikes: vols(day, strikes) * root_time + change, spare)
 
 
 def distribution(asset: Asset, day: int) -> Marginal:
@@ -42,11 +45,12 @@ def distribution(asset: Asset, day: int) -> Marginal:
 def aged(asset: Asset, day: int, *, years: float) -> Marginal:
     """The distribution with the same forward, were the expiry a little later."""
 
-    def std_dev(strike: float) -> float:
-        def variance(near: int) -> float:
-            return asset.surface.std_dev(near, strike) ** 2
+    def std_dev(strikes: list[float]) -> Array:
+        def variance(near: int) -> Any:
+            time = asset.surface.time(near)
+            return time and asset.surface.vols(near, strikes) ** 2 * time
 
-        return math.sqrt(max(variance(day) + years * per_year(variance, day), 0.0))
+        return np.sqrt(np.maximum(variance(day) + years * per_year(variance, day), 0.0))
 
     def build() -> Marginal:
         forward = asset.forward(day)

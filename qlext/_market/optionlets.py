@@ -8,10 +8,10 @@ from typing import Any
 import QuantLib as ql
 
 from qlext._bridge.observe import Source
-from qlext._errors import PricingError
+from qlext._errors import PricingError, wrong_type
 from qlext._market.coupons import Coupon
 from qlext._market.smile import Smile, section_smile
-from qlext._market.sources import DAYS_PER_YEAR, TermStructure, as_handle, checked_vol, date_of, iso, unreadable_vol
+from qlext._market.sources import DAYS_PER_YEAR, TermStructure, checked_vol, date_of, iso, unreadable_vol
 
 
 def _decayed_time(first: float, last: float) -> float:
@@ -116,8 +116,8 @@ class OptionletSection(Source):
 def optionlets(value: Any) -> OptionletSurface | OptionletSection:
     if isinstance(value, ql.SmileSection):
         return OptionletSection.of(value)
-    wanted = "a ql.OptionletVolatilityStructure, a handle to one, or a ql.SmileSection"
-    handle = as_handle(
-        "volatility", value, ql.OptionletVolatilityStructure, ql.OptionletVolatilityStructureHandle, wanted
-    )
-    return OptionletSurface.of(handle)
+    if not isinstance(value, ql.OptionletVolatilityStructure | ql.OptionletVolatilityStructureHandle):
+        raise wrong_type(
+            "volatility", value, "a ql.OptionletVolatilityStructure, a handle to one, or a ql.SmileSection"
+        )
+    return OptionletSurface.of(value, ql.OptionletVolatilityStructureHandle)

@@ -10,7 +10,7 @@ import QuantLib as ql
 from qlext._bridge.observe import address
 from qlext._errors import PricingError, wrong_type
 from qlext._market.asset import Asset
-from qlext._market.sources import Correlation, Curve, as_handle, iso
+from qlext._market.sources import Correlation, Curve, iso
 from qlext.formulas import _arrays
 from qlext.formulas._arrays import Array
 from qlext.formulas._kernels.entries import MAX_STD_DEV
@@ -27,11 +27,14 @@ _KEPT = 1 << 21  # numbers kept for reuse
 
 
 def _target(kind: str, key: Any) -> int:
-    part, *classes = _TARGETS[kind]
+    part, bare, handle = _TARGETS[kind]
     if part and isinstance(key, ql.GeneralizedBlackScholesProcess):
         key = getattr(key, part)()
-    wanted = f"{'a process, ' if part else ''}a ql.{classes[0].__name__} or a handle to one"
-    return address(as_handle(f"a key of {kind}", key, classes[0], classes[1], wanted).currentLink())
+    if not isinstance(key, bare | handle):
+        raise wrong_type(
+            f"a key of {kind}", key, f"{'a process, ' if part else ''}a ql.{bare.__name__} or a handle to one"
+        )
+    return address((key if isinstance(key, handle) else handle(key)).currentLink())
 
 
 class Shocks:
@@ -47,8 +50,8 @@ class Shocks:
             ):
                 name = f"{kind}[key {number}]" if keyed else kind
                 array = _arrays.reals(name, values).astype(float)
-                if array.ndim > 1:
-                    raise wrong_type(name, values, "a number, or one number per scenario")
+                if array.ndim > 1 or not array.size:
+                    raise ValueError(f"{name} has shape {array.shape}; it must be a number, or one number per scenario")
                 if kind == "spot":
                     _arrays.require(name, array, lambda x: x > -1.0, "above -1: it is a relative change in the spot")
                 target = _target(kind, key) if keyed else _EVERYTHING
@@ -137,7 +140,7 @@ class Shocks:
             forward, surface = self.forward(asset, day), asset.surface
             strikes, where = np.unique(forward, return_inverse=True)
             time = surface.time(day)
-            vols = np.array([surface.vol(day, strike) if time > 0.0 else 0.0 for strike in strikes.tolist()])
+            vols = surface.vols(day, strikes.tolist()) if time > 0.0 else np.zeros(len(strikes))
             return np.array([forward, self.std_dev(vols[where], surface.handle, time, day)])
 
         return self._remember((asset, day, "lognormal"), work_out)

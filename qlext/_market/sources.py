@@ -1,15 +1,18 @@
 """Quotes, curves and vol surfaces. A ``day`` is a date's serial number, which is cheap to use as a key."""
 
+import contextlib
 import functools
 import math
 import numbers
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import QuantLib as ql
 
-from qlext._bridge.observe import Node, Pending, Source
+from qlext._bridge.observe import Node, Pending, Source, evaluation_date
 from qlext._errors import OutOfRangeError, PricingError, real, wrong_type
+from qlext.formulas._arrays import Array
 
 DAYS_PER_YEAR = 365.0
 
@@ -22,14 +25,6 @@ def iso(day: int) -> str:
 
 def today() -> int:
     return ql.Settings.instance().evaluationDate.serialNumber()
-
-
-def as_handle(name: str, value: Any, kind: type, handle: type, wanted: str) -> Any:
-    if isinstance(value, kind):
-        return handle(value)
-    if isinstance(value, handle):
-        return value
-    raise wrong_type(name, value, wanted)
 
 
 def per_year(read: Callable[[int], float], day: int) -> float:
@@ -82,9 +77,10 @@ class Correlation(Node):
         self.constant = math.nan
         if isinstance(value, numbers.Real):
             self.constant = real("correlation", value, -1.0, 1.0)
+        elif isinstance(value, ql.Quote | ql.QuoteHandle):
+            self.quote = Quote.of(value, ql.QuoteHandle)
         else:
-            wanted = "a number, a ql.Quote or a ql.QuoteHandle"
-            self.quote = Quote.of(as_handle("correlation", value, ql.Quote, ql.QuoteHandle, wanted))
+            raise wrong_type("correlation", value, "a number, a ql.Quote or a ql.QuoteHandle")
         super().__init__([self.quote] if self.quote else [])
 
     def value(self) -> float:
@@ -96,7 +92,7 @@ class Correlation(Node):
 
 class TermStructure(Source):
     def __init__(self, handle: Any) -> None:
-        super().__init__(handle)
+        super().__init__(handle, evaluation_date())  # a lazy curve may keep quiet when its reference date moves
         self.handle = handle
         self.memo: dict[Any, Any] = {}  # whatever depends on this structure alone
 
@@ -121,8 +117,9 @@ class TermStructure(Source):
 class Curve(TermStructure):
     @classmethod
     def argument(cls, name: str, value: Any) -> "Curve":
-        wanted = "a ql.YieldTermStructure or a handle to one"
-        return cls.of(as_handle(name, value, ql.YieldTermStructure, ql.YieldTermStructureHandle, wanted))
+        if not isinstance(value, ql.YieldTermStructure | ql.YieldTermStructureHandle):
+            raise wrong_type(name, value, "a ql.YieldTermStructure or a handle to one")
+        return cls.of(value, ql.YieldTermStructureHandle)
 
     def discount(self, day: int) -> float:
         discount = self.memo.get(day)
@@ -168,6 +165,15 @@ class Surface(TermStructure):
         except RuntimeError as error:
             raise unreadable_vol(error, strike, day) from None
         return vol if 0.0 <= vol < math.inf else checked_vol(vol, strike, day)
+
+    def vols(self, day: int, strikes: list[float]) -> Array:
+        """`vol` at many strikes, with less overhead for each."""
+        read, date = self.handle.blackVol, date_of(day)
+        with contextlib.suppress(RuntimeError):
+            vols = [read(date, strike) for strike in strikes]
+            if min(vols) >= 0.0 and sum(vols) < math.inf:
+                return np.array(vols)
+        return np.array([self.vol(day, strike) for strike in strikes])  # says what is wrong
 
     def std_dev(self, day: int, strike: float) -> float:
         time = self.time(day)

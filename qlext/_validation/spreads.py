@@ -156,6 +156,7 @@ def spread_routes(engine: SpreadEngine, terms: OptionTerms) -> list[Route]:
     extreme = not 1e-3 <= small <= large <= 1.0 or large > 10.0 * small, "unreliable at these vols"
     tight = abs(rho) > 0.96, "unreliable this near correlation +-1"
     negative = strike < 2e-3 * market.width * (not is_plain), "unreliable at negative strikes"
+    beyond_pearson = abs(rho) > 0.995 or not 1e-3 <= small <= large <= 2.0, "unreliable at these vols or correlation"
     suffix = "" if is_plain else " (tight spread)"
     return [
         Route(NAMES[0], direct("KirkEngine", 1e-2), _first(other_model, invalid, (True, _APPROXIMATE))),
@@ -166,7 +167,7 @@ def spread_routes(engine: SpreadEngine, terms: OptionTerms) -> list[Route]:
         Route(
             NAMES[3] + suffix,
             accurate("PearsonSpreadEngine", p1, p2, rho),
-            _first(other_model, negative, extreme, tight),
+            _first(other_model, negative, beyond_pearson),
             exact,
         ),
         Route(

@@ -26,10 +26,10 @@ _REACH = 8.5
 _LAST_SCORE = 37.0
 
 
-def _wing(side: float, price: float, probability: float, quoted: float) -> tuple[float, float]:
+def _wing(side: float, price: float, probability: float, quoted: float, slack: float) -> tuple[float, float]:
     """A lognormal tail beyond a strike: its deviation, and the strike's score counted outward.
 
-    The tail always matches the option's ``price`` over the strike. It also matches the ``probability`` of
+    The tail matches the option's ``price`` over the strike, within ``slack``. It also matches the ``probability`` of
     exercise, unless that takes an unreasonable deviation.
     """
 
@@ -40,6 +40,8 @@ def _wing(side: float, price: float, probability: float, quoted: float) -> tuple
     s = high
     if 0.0 < probability < 1.0:
         z = -float(scipy.special.ndtri(probability))
+        if quoted <= high and abs(excess(quoted, z)) < slack:
+            return quoted, z
         if excess(low, z) < 0.0 < excess(high, z):
             return scipy.optimize.brentq(excess, low, high, args=(z,), xtol=1e-14), z
         s = low if excess(low, z) >= 0.0 else high
@@ -98,7 +100,8 @@ class Marginal:
         wings = []
         for sign, end, beyond in ((-1.0, 0, below), (1.0, -1, above)):
             price = option.plain[end] + max(sign * (1.0 - strike[end]), 0.0)
-            s, z = _wing(sign, price / strike[end], beyond[end], max(smile.std_dev[end], 0.01 * self.width))
+            edge, quoted = float(strike[end]), max(float(smile.std_dev[end]), 0.01 * self.width)
+            s, z = _wing(sign, float(price) / edge, float(beyond[end]), quoted, 1e-10 / edge)
             first, last = max(z, -_REACH), max(z, _REACH) + s + 0.1
             scores = first + (last - first) * (_WING if z < 6.0 else _WING[::8])  # a remote wing is never repaired
             wings.append((s, x[end] + sign * (s * (scores - z) + 1e-9 * self.width), scipy.special.ndtr(-scores)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
@@ -11,8 +12,8 @@ from qlext._errors import OutOfRangeError, PricingError
 from qlext.formulas._arrays import Array
 from qlext.formulas._rules import normal_pdf
 
-# The standard deviation at a strike. Some sources have a narrower range than they declare, and raise beyond it.
-Reader = Callable[[float], float]
+# The standard deviations at some strikes. A source may have a narrower range than it declares, and raise beyond it.
+Reader = Callable[[list[float]], Array]
 
 _TAIL = 6.2  # sample out to this many deviations, where an option is worth about 1e-10 of the forward
 _FURTHEST = 30.0  # in log-strike
@@ -76,6 +77,44 @@ def _march(
     return edges
 
 
+def _refine(
+    read: Callable[[Array], Array],
+    weight: Callable[[Array, Array], Array],
+    left: Array,
+    width: Array,
+    values: Array,
+    narrowest: float,
+) -> list[Array]:
+    """Halve the panels until each is smooth, or too narrow to matter. Gives left, width, values and is-rough."""
+    done, reads = [], values.size
+    while True:
+        error = abs(values @ _ROUGHNESS).max(axis=1) / width * weight(left[:, None] + width[:, None] * _UNIT, values)
+        rough = error > _SLOPE_TOLERANCE
+        split = rough & (width > narrowest) & (reads < _MAX_READS)
+        done.append([column[~split] for column in (left, width, values, rough)])
+        if not split.any():
+            return [np.concatenate(column) for column in zip(*done, strict=True)]
+        left, width = left[split], 0.5 * width[split]
+        finer = np.empty((len(left), 2 * _POINTS - 1))
+        finer[:, ::2] = values[split]
+        finer[:, 1::2] = read(left[:, None] + width[:, None] * (_UNIT[:-1] + _UNIT[1:]))
+        reads += finer[:, 1::2].size
+        left, width = np.concatenate([left, left + width]), np.concatenate([width, width])
+        values = np.concatenate([finer[:, :_POINTS], finer[:, _POINTS - 1 :]])
+
+
+def _piecewise(left: Array, width: Array, values: Array, rough: Array) -> Any:
+    """A polynomial through each panel's values. It would ring at a kink, so a rough panel gets a straight line."""
+    powers = (values - values[:, :1]) @ _TO_POWERS.T
+    powers[rough] = 0.0
+    powers[rough, -2] = values[rough, -1] - values[rough, 0]
+    powers[:, -1] = values[:, 0]
+    powers /= width[:, None] ** np.arange(_POINTS - 1, -1, -1)
+    order = left.argsort()
+    breaks = np.append(left[order], (left + width).max())
+    return scipy.interpolate.PPoly.construct_fast(np.ascontiguousarray(powers[order].T), breaks)
+
+
 def sample(reader: Reader, forward: float, low: float, high: float, spare: float = 0.0) -> SampledSmile:
     """``low`` and ``high`` bound the quoted strikes, as far as the source says.
 
@@ -86,12 +125,12 @@ def sample(reader: Reader, forward: float, low: float, high: float, spare: float
 
     def read(x: float) -> float | None:
         try:
-            return reader(min(max(math.exp(x), low), high)) if floor <= x <= ceiling else None
+            return reader([min(max(math.exp(x), low), high)]).item() if floor <= x <= ceiling else None
         except OutOfRangeError:
             return None
 
     start = min(max(log_forward, floor), ceiling)
-    at_start = reader(min(max(forward, low), high))
+    at_start = reader([min(max(forward, low), high)]).item()
     below, above = (_march(read, start, at_start, log_forward, spare, sign) for sign in (-1.0, 1.0))
     edges = np.array([*below[::-1], start, *above])
     if len(edges) == 1:  # one quoted strike
@@ -99,48 +138,28 @@ def sample(reader: Reader, forward: float, low: float, high: float, spare: float
 
     def read_all(x: Array) -> Array:
         strikes = np.exp(x.clip(edges[0], edges[-1])).clip(low, high)
-        return np.array(list(map(reader, strikes.ravel().tolist()))).reshape(x.shape)
+        return reader(strikes.ravel().tolist()).reshape(x.shape)
 
     left, width = edges[:-1], np.diff(edges)
-    values = read_all(left[:, None] + width[:, None] * _UNIT[1:])
-    values = np.column_stack([np.append(read_all(edges[:1]), values[:-1, -1]), values])  # panels share their ends
+    flat = read_all(np.append(left[:, None] + width[:, None] * _UNIT[:-1], edges[-1]))  # panels share their ends
+    values = flat[(_POINTS - 1) * np.arange(len(left))[:, None] + np.arange(_POINTS)]
     if (values == at_start).all() and at_start == 0.0:
         return SampledSmile(np.array([log_forward]), np.zeros(1), np.zeros(1))
     scale = max(at_start, 0.1 * float(values.max()))
-    done_left, done_powers, reads = [], [], values.size
-    while True:
-        s = np.maximum(values, 1e-3 * scale)
-        score = (abs(left[:, None] + width[:, None] * _UNIT - log_forward) - spare) / s - 0.5 * s
-        weight = normal_pdf(score.min(axis=1).clip(0.0, None))
-        rough = abs(values @ _ROUGHNESS).max(axis=1) / width * weight > _SLOPE_TOLERANCE
-        split = rough & (width > _NARROWEST * scale) & (reads < _MAX_READS)
-        powers = (values - values[:, :1]) @ _TO_POWERS.T
-        # A polynomial would ring at a kink, so a panel that is still rough is a straight line.
-        powers[rough] = 0.0
-        powers[rough, -2] = values[rough, -1] - values[rough, 0]
-        powers[:, -1] = values[:, 0]
-        done_left.append(left[~split])
-        done_powers.append((powers / width[:, None] ** np.arange(_POINTS - 1, -1, -1))[~split])
-        if not split.any():
-            break
-        left, width = left[split], 0.5 * width[split]
-        finer = np.empty((len(left), 2 * _POINTS - 1))
-        finer[:, ::2] = values[split]
-        finer[:, 1::2] = read_all(left[:, None] + width[:, None] * (_UNIT[:-1] + _UNIT[1:]))
-        reads += finer[:, 1::2].size
-        left, width = np.concatenate([left, left + width]), np.concatenate([width, width])
-        values = np.concatenate([finer[:, :_POINTS], finer[:, _POINTS - 1 :]])
 
-    starts = np.concatenate(done_left)
-    order = starts.argsort()
-    breaks = np.append(starts[order], edges[-1])
-    curve = scipy.interpolate.PPoly.construct_fast(np.ascontiguousarray(np.concatenate(done_powers)[order].T), breaks)
+    def weight(x: Array, values: Array) -> Array:
+        """How much an error in the slope moves the distribution function, at worst, in each panel."""
+        s = np.maximum(values, 1e-3 * scale)
+        return normal_pdf(np.maximum(((abs(x - log_forward) - spare) / s - 0.5 * s).min(axis=1), 0.0))
+
+    curve = _piecewise(*_refine(read_all, weight, left, width, values, _NARROWEST * scale))
     # Densest near the forward, and with a point on each side of every kink.
     core = 2.0 * scale + spare
-    ends = np.arcsinh((edges[[0, -1]] - start) / core)
+    first, last = (math.asinh((edge - start) / core) for edge in (edges[0], edges[-1]))
     points = int(_GRID_POINTS * min(0.5 * core / scale, 20.0))
-    grid = start + core * np.sinh(np.linspace(ends[0], ends[1], points)[1:-1])
-    beside = (breaks[1:-1] + 1e-3 * _NARROWEST * scale * np.array([[-1.0], [1.0]])).clip(edges[0], edges[-1])
-    is_kink = abs(np.subtract(*curve(beside, 1))) > 30.0 * _SLOPE_TOLERANCE
-    grid = np.unique(np.concatenate([grid, edges[[0, -1]], beside[:, is_kink].ravel()]))
+    grid = start + core * np.sinh(first + (last - first) / (points - 1) * np.arange(points))
+    beside = curve.x[1:-1] + 1e-3 * _NARROWEST * scale * np.array([[-1.0], [1.0]])
+    before, after = curve(beside, 1)
+    if (is_kink := abs(after - before) > 30.0 * _SLOPE_TOLERANCE).any():
+        grid = np.union1d(grid, beside[:, is_kink].clip(grid[0], grid[-1]))
     return SampledSmile(grid, np.maximum(curve(grid), 0.0), curve(grid, 1))

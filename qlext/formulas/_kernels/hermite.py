@@ -15,8 +15,8 @@ from qlext.formulas._kernels.nodes import SHARE, WEIGHT, Frame, U, V
 from qlext.formulas._kernels.primitives import INV_SQRT_2PI, entry, logistic_parts
 
 _SIZES = (4, 8, 12, 16, 20, 24, 32, 40)
-# The greatest difficulty that each size takes. Each is about 7% below the lowest at which the size erred by
-# 2e-13 of F1 + F2 + K (2e-11 on a digital), in 1.6 million random cases.
+# The greatest difficulty that each size takes. Each is a little below the lowest at which that size was seen to err
+# by 2e-13 of F1 + F2 + K; benchmarks/accuracy.py repeats the search. Beyond the last, more nodes stop helping.
 _LIMITS = (0.04, 0.25, 0.365, 0.46, 0.52, 0.55)
 _STARTS = tuple(sum(_SIZES[:tier]) for tier in range(len(_SIZES)))
 _RULES = [np.polynomial.hermite_e.hermegauss(size) for size in _SIZES]
