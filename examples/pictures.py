@@ -60,7 +60,8 @@ def errors_near_full_correlation(axes):
         option.setPricingEngine(engine)
         return option.NPV()
 
-    # An independent reference: the published scheme, with enough nodes for these correlations.
+    # An independent reference: the published scheme, with enough nodes for these correlations. Its own
+    # rounding, near 1e-11, is the floor of the picture.
     fine = qlext.GaussLegendre(20_000, 8.5)
     exact = np.array([price(qlext.QuadratureSpreadEngine(*legs, 1.0 - gap, rule=fine)) for gap in gaps])
     for name in (
