@@ -80,7 +80,7 @@ def sofr():
     curve = ql.YieldTermStructureHandle(
         ql.DiscountCurve([date(r["date"]) for r in rows], [r["discount"] for r in rows], DAYS)
     )
-    if "optionletFrequency" not in ql.OptionletStripper1.__init__.__doc__:
-        pytest.skip(f"QuantLib {ql.__version__} can't strip overnight caps")
+    if tuple(map(int, ql.__version__.split(".")[:2])) < (1, 44):  # 1.36 can't, and 1.40 gives vols above 100%
+        pytest.skip(f"QuantLib {ql.__version__} can't be relied on to strip overnight caps")
     options = {"type": ql.Normal, "optionletFrequency": ql.Period("3M")}
     return _strip("sofr_2024-03-19_cap_normal.csv", "normal_vol", ql.Sofr(curve), curve, **options)
