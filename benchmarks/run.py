@@ -108,6 +108,14 @@ def cases(size, hard=False):
     return 1, f1 - f2 + uniform(-1.5, 1.5, size) * (2.0 if hard else 1.0) * width, f1, f2, s1, s2, rho
 
 
+def greeks(name, market):
+    priced = option(qlext.QuadratureSpreadEngine(*market.legs))
+    names = "NPV delta1 delta2 gamma1 gamma2 crossGamma vega1 vega2 theta rho dividendRho"
+    methods = [getattr(priced, method) for method in [*names.split(), "correlationSensitivity", "strikeSensitivity"]]
+    whole, alone = (after_moving(market.spots[:1], ask) for ask in (lambda: [m() for m in methods], priced.NPV))
+    show(name, whole, "own price", alone, "3x as long")
+
+
 def reprices(market, peers):
     exact = qlext.QuadratureSpreadEngine(*market.legs)
     plain = market.reprice(exact)
@@ -122,17 +130,7 @@ def reprices(market, peers):
         "native",
         peers["closed form"],
     )
-    priced = option(exact)
-    names = "NPV delta1 delta2 gamma1 gamma2 crossGamma vega1 vega2 theta rho dividendRho"
-    names += " correlationSensitivity strikeSensitivity"
-    methods = [getattr(priced, name) for name in names.split()]
-    show(
-        "Price and all 12 Greeks",
-        after_moving(market.spots[:1], lambda: [m() for m in methods]),
-        "own price",
-        plain,
-        "3x as long",
-    )
+    greeks("Price and all 12 Greeks", market)
     show(
         "Fourier bound, lognormal",
         market.reprice(qlext.CaldanaFusaiSpreadEngine(*market.legs)),
@@ -170,6 +168,7 @@ def smiles():
         for svi in ((105.0, [0.025, 0.06, 0.25, -0.5, 0.02]), (101.0, [0.02, 0.1, 0.15, -0.6, 0.05]))
     ]
     market = Market([ql.PiecewiseBlackVarianceSurface(TODAY, [TODAY + 365], [section], DAYS) for section in sections])
+    greeks("Price and all 12 Greeks, skewed surfaces", market)
     copula = market.reprice(ql.GaussianCopulaSpreadEngine(*market.legs))
     engine = qlext.SmileSpreadEngine(*market.legs)
     show("Two SVI smiles, first price", seconds(option(engine).recalculate), "copula", copula, "3x as long")

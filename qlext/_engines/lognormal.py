@@ -21,6 +21,12 @@ from qlext.formulas._rules import Rule, check_rule
 Spread = tuple[float, float, float, float, float, float, float, float, float]
 
 
+def _per_deviation(derivatives_at: Callable[[Any], Sequence[Any]], s: Any) -> list[Any]:
+    step = 1e-5 * s + 1e-300
+    pairs = zip(derivatives_at(s + step), derivatives_at(abs(s - step)), strict=True)
+    return [(up - down) / (2.0 * step) for up, down in pairs]
+
+
 def follow_smiles(
     derivatives_at: Callable[[Any, Any], Sequence[Any]], s1: Any, s2: Any, first: VolRisk, second: VolRisk, skewed: bool
 ) -> tuple[Sequence[Any], Any, tuple[Any, Any, Any]]:
@@ -33,9 +39,8 @@ def follow_smiles(
     root_time1, ageing1, slope1, bend1 = first
     root_time2, ageing2, slope2, bend2 = second
     if skewed:
-        h1, h2 = 1e-5 * s1 + 1e-300, 1e-5 * s2 + 1e-300
-        by1 = (np.subtract(derivatives_at(s1 + h1, s2), derivatives_at(abs(s1 - h1), s2))) / (2.0 * h1)
-        by2 = (np.subtract(derivatives_at(s1, s2 + h2), derivatives_at(s1, abs(s2 - h2)))) / (2.0 * h2)
+        by1 = _per_deviation(lambda s: derivatives_at(s, s2), s1)
+        by2 = _per_deviation(lambda s: derivatives_at(s1, s), s2)
         v1, v2 = v1 + vs1 * slope1, v2 + vs2 * slope2
         v11 = v11 + (2.0 * by1[0] + by1[6] * slope1) * slope1 + vs1 * bend1
         v22 = v22 + (2.0 * by2[1] + by2[7] * slope2) * slope2 + vs2 * bend2
