@@ -41,11 +41,11 @@ class Attached:
     def _read_terms(self, engine: PricingEngine) -> Any:
         raise NotImplementedError
 
-    def _native(self, name: str, *arguments: Any) -> Any:
+    def _native(self, name: str) -> Any:
         method = getattr(super(), name, None)
         if method is None:
             raise NotProvidedError(f"{name} not provided by the native engine")
-        return method(*arguments)
+        return method()
 
     def _use(self, attachment: Attachment | None) -> None:
         previous, self._attachment = self._attachment, attachment

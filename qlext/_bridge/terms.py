@@ -41,6 +41,11 @@ class OptionTerms:
     weights: tuple[float, ...] = (1.0,)
     _weights_are_relative: bool = field(default=False, repr=False)
 
+    def _described(self) -> dict[str, Any]:
+        """The payoff's part of ``additionalResults()``."""
+        names = "payoff", "option_type", "strike", "cash", "second_strike"
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
     @cached_property
     def _day(self) -> int:
         return self.expiry.serialNumber()

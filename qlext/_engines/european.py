@@ -117,10 +117,7 @@ class EuropeanEngine(ShockableEngine):
         return greeks
 
     def _described(self, terms: OptionTerms, reading: Reading) -> dict[str, Any]:
-        results = {"payoff": terms.payoff, "option_type": terms.option_type, "strike": terms.strike}
-        results.update(
-            {name: getattr(terms, name) for name in ("cash", "second_strike") if getattr(terms, name) is not None}
-        )
+        results = terms._described()
         results.update(forward=reading.forward, discount=reading.discount, time=reading.smile.time)
         return {**results, "volatility": reading.point.vol, "std_dev": reading.std_dev}
 

@@ -17,7 +17,7 @@ from qlext._engines.european import EuropeanEngine, SkewDigitalEngine
 from qlext._errors import RefusedError, choice, positive
 from qlext._instruments.digital_cap_floor import CapTerms
 from qlext._market.coupons import Coupon
-from qlext._market.sources import date_of, today
+from qlext._market.sources import DAYS_PER_YEAR, date_of, today
 from qlext.formulas._skew import SmileOption
 
 # Where the call spread is centred, in steps above the strike. The bounds are for a long spread.
@@ -111,7 +111,7 @@ def _option_kit(engine: EuropeanEngine, terms: OptionTerms) -> _Kit:
 
     def black_vol(strike: float) -> float:
         """The Black vol that gives the section's price, since no native option engine takes a section."""
-        smile, forward, years = engine._smile(day), asset.forward(day), (day - today()) / 365.0
+        smile, forward, years = engine._smile(day), asset.forward(day), (day - today()) / DAYS_PER_YEAR
         if years <= 0.0:
             return 0.0
         std_dev = smile.vol(strike) * math.sqrt(smile.time)
@@ -149,7 +149,7 @@ def _coupon_kit(engine: DigitalCapFloorEngine, coupon: Coupon) -> _Kit:
         if coupon.fixing <= now:
             return 0.0
         (smile,) = vols.smiles([coupon], now, engine._decaying)
-        return smile.vol(strike) * math.sqrt(smile.time * 365.0 / (coupon.fixing - now)) if smile.time else 0.0
+        return smile.vol(strike) * math.sqrt(smile.time * DAYS_PER_YEAR / (coupon.fixing - now)) if smile.time else 0.0
 
     def note() -> list[Position]:
         bond = ql.Bond(0, ql.NullCalendar(), coupon.nominal, date_of(coupon.payment), ql.Date(), [coupon.native])

@@ -113,10 +113,7 @@ class SpreadEngine(ShockableEngine):
 
     def _described(self, terms: OptionTerms, **per_leg: Sequence[Any]) -> dict[str, Any]:
         """The common part of ``additionalResults()``. Each of ``per_leg`` has the long leg's entry first."""
-        results = {"payoff": terms.payoff, "option_type": terms.option_type, "strike": terms.strike}
-        results.update(
-            {name: getattr(terms, name) for name in ("cash", "second_strike") if getattr(terms, name) is not None}
-        )
+        results = terms._described()
         results.update(weights=terms.weights, discount=self._discount(terms))
         if self._correlation is not None:
             results["correlation"] = self._rho()

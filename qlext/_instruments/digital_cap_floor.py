@@ -50,9 +50,9 @@ class DigitalCapFloor(Attached, ql.Stock):
     def _read_terms(self, engine: PricingEngine) -> CapTerms:
         return self._terms
 
-    def _native(self, name: str, *arguments: Any) -> Any:
+    def _native(self, name: str) -> Any:
         if name in ("freeze", "unfreeze", "deepUpdate", "pricingEngine"):
-            return super()._native(name, *arguments)
+            return super()._native(name)
         if self.isExpired() and name == "NPV":
             return 0.0
         raise RuntimeError("null pricing engine: give this DigitalCapFloor a qlext.DigitalCapFloorEngine")

@@ -1,7 +1,6 @@
 """Caplet smiles, from an optionlet structure or from one smile section."""
 
 import functools
-import math
 import re
 from typing import Any
 
@@ -10,8 +9,8 @@ import QuantLib as ql
 from qlext._bridge.observe import Source
 from qlext._errors import PricingError, wrong_type
 from qlext._market.coupons import Coupon
-from qlext._market.smile import Smile, section_smile
-from qlext._market.sources import DAYS_PER_YEAR, TermStructure, checked_vol, date_of, iso, unreadable_vol
+from qlext._market.smile import Smile, section_kind, section_smile
+from qlext._market.sources import DAYS_PER_YEAR, TermStructure, date_of, iso, read_vol
 
 
 def _decayed_time(first: float, last: float) -> float:
@@ -58,13 +57,6 @@ class OptionletSurface(TermStructure):
         """Whether it covers every strike, which among the wheel's structures means a constant vol."""
         return self.handle.maxStrike() > 1e300
 
-    def _vol(self, day: int, strike: float) -> float:
-        try:
-            vol = self.handle.volatility(date_of(day), strike)
-        except RuntimeError as error:
-            raise unreadable_vol(error, strike, day) from None
-        return vol if 0.0 <= vol < math.inf else checked_vol(vol, strike, day)
-
     def smiles(self, coupons: list[Coupon], today: int, decaying: bool) -> list[Smile]:
         """A smile for each coupon, all of which have yet to fix."""
         normal, shift = self.kind()
@@ -79,7 +71,7 @@ class OptionletSurface(TermStructure):
             if decaying and coupon.is_overnight and time > 0.0:
                 day = max(coupon.first_fixing, reference + 1)
                 time = _decayed_time(self.handle.timeFromReference(date_of(coupon.first_fixing)), time)
-            smiles.append(Smile(functools.partial(self._vol, day), time, normal, shift))
+            smiles.append(Smile(functools.partial(read_vol, self.handle.volatility, day), time, normal, shift))
         return smiles
 
 
@@ -91,8 +83,7 @@ class OptionletSection(Source):
         self._section = section
 
     def kind(self) -> tuple[bool, float]:
-        normal = self._section.volatilityType() == ql.Normal
-        return normal, 0.0 if normal else self._section.shift()
+        return section_kind(self._section)
 
     def is_unbounded(self) -> bool:
         return False

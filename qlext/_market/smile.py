@@ -1,5 +1,6 @@
 """A vol and its slope at a strike, from a surface or a smile section."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import QuantLib as ql
 
 from qlext._errors import OutOfRangeError, PricingError, choice, positive
-from qlext._market.sources import DAYS_PER_YEAR, checked_vol, iso, unreadable_vol
+from qlext._market.sources import DAYS_PER_YEAR, iso, read_vol
 
 _STENCILS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0.0)}
 _RELATIVE_STEP = 1e-4
@@ -83,6 +84,12 @@ class SlopeRule:
         )
 
 
+def section_kind(section: Any) -> tuple[bool, float]:
+    """Whether a section's vols are normal, and their shift if not."""
+    normal = section.volatilityType() == ql.Normal
+    return normal, 0.0 if normal else section.shift()
+
+
 def section_smile(name: str, section: Any, day: int, start: int) -> Smile:
     """A ``ql.SmileSection`` for an expiry on ``day``, seen from ``start``. One for another expiry is refused."""
     if day <= start:
@@ -98,15 +105,8 @@ def section_smile(name: str, section: Any, day: int, start: int) -> Smile:
             f"{name} is a smile that expires {found}; it must be one for {iso(day)}, {expected:.6g} years away"
         )
 
-    def vol(strike: float) -> float:
-        try:
-            value = section.volatility(strike)
-        except RuntimeError as error:
-            raise unreadable_vol(error, strike, day) from None
-        return checked_vol(value, strike, day)
-
-    normal = section.volatilityType() == ql.Normal
-    return Smile(vol, time, normal, 0.0 if normal else section.shift(), section.minStrike(), section.maxStrike())
+    vol = functools.partial(read_vol, lambda _, strike: section.volatility(strike), day)
+    return Smile(vol, time, *section_kind(section), section.minStrike(), section.maxStrike())
 
 
 def strike_derivatives(read: Callable[[float], float], strike: float, step: float) -> tuple[float, float]:

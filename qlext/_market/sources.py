@@ -37,17 +37,18 @@ def per_year(read: Callable[[int], float], day: int) -> float:
     raise PricingError(failure)
 
 
-def checked_vol(vol: float, strike: float, day: int) -> float:
+def read_vol(read: Callable[[Any, float], float], day: int, strike: float) -> float:
+    """``read(date, strike)``, which must be a usable vol."""
+    try:
+        vol = read(date_of(day), strike)
+    except RuntimeError as error:
+        raise OutOfRangeError(f"the volatility at strike {strike:.10g} on {iso(day)} can't be read: {error}") from None
     if not 0.0 <= vol < math.inf:
         raise PricingError(
             f"the volatility at strike {strike:.10g} on {iso(day)} is {vol!r}; it must be a number of at "
             "least 0, so repair the surface or its extrapolation there"
         )
     return vol
-
-
-def unreadable_vol(error: Exception, strike: float, day: int) -> OutOfRangeError:
-    return OutOfRangeError(f"the volatility at strike {strike:.10g} on {iso(day)} can't be read: {error}")
 
 
 class Quote(Source):
@@ -159,12 +160,7 @@ class Surface(TermStructure):
     """A Black vol surface."""
 
     def vol(self, day: int, strike: float) -> float:
-        # Not blackVariance, which would hide a negative vol.
-        try:
-            vol = self.handle.blackVol(date_of(day), strike)
-        except RuntimeError as error:
-            raise unreadable_vol(error, strike, day) from None
-        return vol if 0.0 <= vol < math.inf else checked_vol(vol, strike, day)
+        return read_vol(self.handle.blackVol, day, strike)  # not blackVariance, which would hide a negative vol
 
     def vols(self, day: int, strikes: list[float]) -> Array:
         """`vol` at many strikes, with less overhead for each."""
