@@ -55,11 +55,9 @@ def after_moving(quotes, ask):
     return found
 
 
-def show(name, ours, peer_name, peer, target=""):
+def show(name, ours, peer_name, peer):
     ratio = f"{peer / ours:,.1f}x faster" if ours <= peer else f"{ours / peer:,.1f}x as long"
-    print(
-        f"| {name} | {ours * 1e6:,.2f} | {peer_name} | {peer * 1e6:,.1f} | {ratio} | {target * COMPILED} |", flush=True
-    )
+    print(f"| {name} | {ours * 1e6:,.2f} | {peer_name} | {peer * 1e6:,.1f} | {ratio} |", flush=True)
 
 
 def curve(rate):
@@ -81,7 +79,8 @@ def option(engine, strike=4.0, days=365, digital=False):
 
 class Market:
     def __init__(self, surfaces=None):
-        self.spots, rates = [ql.SimpleQuote(100.0), ql.SimpleQuote(96.0)], curve(0.1)
+        self.spots, self.rate = [ql.SimpleQuote(100.0), ql.SimpleQuote(96.0)], ql.SimpleQuote(0.1)
+        rates = curve(ql.QuoteHandle(self.rate))
         surfaces = surfaces or [ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS) for vol in (0.2, 0.1)]
         self.processes = [
             ql.BlackScholesMertonProcess(
@@ -90,6 +89,9 @@ class Market:
             for spot, surface in zip(self.spots, surfaces, strict=True)
         ]
         self.legs = *self.processes, 0.5
+
+    def choi(self):
+        return ql.ChoiBasketEngine(self.processes, ql.Matrix([[1.0, 0.5], [0.5, 1.0]]))
 
     def reprice(self, engine, **terms):
         return after_moving(self.spots[:1], option(engine, **terms).NPV)
@@ -108,20 +110,24 @@ def cases(size, hard=False):
     return 1, f1 - f2 + uniform(-1.5, 1.5, size) * (2.0 if hard else 1.0) * width, f1, f2, s1, s2, rho
 
 
-def greeks(name, market):
+def greeks(name, market, choi):
     priced = option(qlext.QuadratureSpreadEngine(*market.legs))
     names = "NPV delta1 delta2 gamma1 gamma2 crossGamma vega1 vega2 theta rho dividendRho"
     methods = [getattr(priced, method) for method in [*names.split(), "correlationSensitivity", "strikeSensitivity"]]
     whole, alone = (after_moving(market.spots[:1], ask) for ask in (lambda: [m() for m in methods], priced.NPV))
-    show(name, whole, "own price", alone, "3x as long")
+    show(name, whole, "own price", alone)
+    show(name, whole, "Choi's price", choi)
 
 
-def reprices(market, peers):
+def reprices(peers, shrink):
+    market = Market()
     exact = qlext.QuadratureSpreadEngine(*market.legs)
     plain = market.reprice(exact)
-    show("Plain spread", plain, "Choi", peers["Choi"], "1.5x faster (aim 3x)")
-    show("Plain spread", plain, "Pearson", peers["Pearson"], "faster, without numba too")
-    show("Digital spread", market.reprice(exact, digital=True), "grid", peers["grid"], "1,000x faster")
+    show("Plain spread", plain, "Choi", peers["Choi"])
+    show("Plain spread", plain, "Pearson", peers["Pearson"])
+    ours, choi = (after_moving([market.rate], option(engine).NPV) for engine in (exact, market.choi()))
+    show("Plain spread, after a curve move", ours, "Choi", choi)
+    show("Digital spread", market.reprice(exact, digital=True), "grid", peers["grid"])
     hard = qlext.QuadratureSpreadEngine(*market.processes[::-1], 0.999)
     show("Plain spread, correlation 0.999", market.reprice(hard), "Choi", peers["Choi"])
     show(
@@ -130,13 +136,12 @@ def reprices(market, peers):
         "native",
         peers["closed form"],
     )
-    greeks("Price and all 12 Greeks", market)
+    greeks("Price and all 12 Greeks", market, peers["Choi"])
     show(
         "Fourier bound, lognormal",
         market.reprice(qlext.CaldanaFusaiSpreadEngine(*market.legs)),
         "Pearson",
         peers["Pearson"],
-        "2x as long",
     )
     model = models.StochasticVolatility(
         scale1=1.0,
@@ -154,7 +159,6 @@ def reprices(market, peers):
         market.reprice(qlext.FourierSpreadEngine(*market.processes, model=model)),
         "grid",
         peers["grid"],
-        "faster",
     )
     native = ql.KirkEngine(*market.legs)
     for name, digital in (("plain", False), ("digital", True)):
@@ -162,30 +166,24 @@ def reprices(market, peers):
         show(f"Build and `attach`, {name}", ours, "build, native engine", theirs)
 
 
-def smiles():
+def smiles(peers, shrink):
     sections = [
         ql.SviSmileSection(1.0, *svi)
         for svi in ((105.0, [0.025, 0.06, 0.25, -0.5, 0.02]), (101.0, [0.02, 0.1, 0.15, -0.6, 0.05]))
     ]
     market = Market([ql.PiecewiseBlackVarianceSurface(TODAY, [TODAY + 365], [section], DAYS) for section in sections])
-    greeks("Price and all 12 Greeks, skewed surfaces", market)
+    greeks("Price and all 12 Greeks, skewed surfaces", market, market.reprice(market.choi()))
     copula = market.reprice(ql.GaussianCopulaSpreadEngine(*market.legs))
     engine = qlext.SmileSpreadEngine(*market.legs)
-    show("Two SVI smiles, first price", seconds(option(engine).recalculate), "copula", copula, "3x as long")
+    show("Two SVI smiles, first price", seconds(option(engine).recalculate), "copula", copula)
     show("Two SVI smiles, reprice", market.reprice(engine), "copula", copula)
     strikes = itertools.cycle(np.linspace(-20.0, 30.0, 51).tolist())
     fresh = [option(engine, next(strikes)) for _ in range(2400)]
-    show(
-        "Two SVI smiles, a further strike",
-        seconds(lambda: fresh.pop().NPV(), budget=0.02),
-        "copula",
-        copula,
-        "5x faster",
-    )
+    show("Two SVI smiles, a further strike", seconds(lambda: fresh.pop().NPV(), budget=0.02), "copula", copula)
     show("The same, with build and `attach`", seconds(lambda: option(engine, next(strikes)).NPV()), "copula", copula)
 
 
-def caps():
+def caps(peers, shrink):
     rate, vol = ql.SimpleQuote(0.03), ql.SimpleQuote(0.009)
     rates, calendar = curve(ql.QuoteHandle(rate)), ql.TARGET()
     index = ql.Euribor3M(rates)
@@ -206,25 +204,20 @@ def caps():
         peer = after_moving([quote], lambda natives=natives: [native.NPV() for native in natives])
         cap = qlext.DigitalCapFloor(leg, ql.CashOrNothingPayoff(ql.Option.Call, 0.03, 1.0))
         cap.setPricingEngine(qlext.DigitalCapFloorEngine(rates, vols))
-        show(
-            f"30-year digital cap, {kind}, {moved} moves",
-            after_moving([quote], cap.NPV),
-            "two native caps",
-            peer,
-            "10x as long",
-        )
+        show(f"30-year digital cap, {kind}, {moved} moves", after_moving([quote], cap.NPV), "two native caps", peer)
         del cap, leg, natives, native
 
 
-def arrays(peers, size):
+def arrays(peers, shrink):
+    size = 1_000_000 // shrink
     ordinary = cases(size)
-    for name, formula, arguments, peer, target in (
-        ("`spread`, ordinary", formulas.spread, ordinary, "Choi", "100x faster (aim 300x)"),
-        ("`spread`, ordinary", formulas.spread, cases(size // 5), "Choi", "40x faster"),
-        ("`spread`, hard", formulas.spread, cases(size, hard=True), "Choi", ""),
-        ("`digital_spread`", formulas.digital_spread, ordinary, "Choi", ""),
-        ("`spread_greeks`", formulas.spread_greeks, ordinary, "Choi", ""),
-        ("`bjerksund_stensland`", formulas.bjerksund_stensland, ordinary, "closed form", ""),
+    for name, formula, arguments, peer in (
+        ("`spread`, ordinary", formulas.spread, ordinary, "Choi"),
+        ("`spread`, ordinary", formulas.spread, cases(size // 5), "Choi"),
+        ("`spread`, hard", formulas.spread, cases(size, hard=True), "Choi"),
+        ("`digital_spread`", formulas.digital_spread, ordinary, "Choi"),
+        ("`spread_greeks`", formulas.spread_greeks, ordinary, "Choi"),
+        ("`bjerksund_stensland`", formulas.bjerksund_stensland, ordinary, "closed form"),
     ):
         count = len(arguments[1])
         show(
@@ -232,21 +225,15 @@ def arrays(peers, size):
             seconds(lambda f=formula, a=arguments: f(*a), rounds=3) / count,
             peer,
             peers[peer],
-            target,
         )
 
 
-def books(peers, size):
+def books(peers, shrink):
+    size = 20_000 // shrink
     market, uniform = Market(), np.random.default_rng(2).uniform
     engine = qlext.QuadratureSpreadEngine(*market.legs)
     book = qlext.Book(option(engine, uniform(-10.0, 20.0), 30 * (1 + i % 24)) for i in range(size))
-    show(
-        f"`Book.values`, each of {size:,}",
-        after_moving(market.spots[:1], book.values) / size,
-        "Choi",
-        peers["Choi"],
-        "50x faster (aim 150x)",
-    )
+    show(f"`Book.values`, each of {size:,}", after_moving(market.spots[:1], book.values) / size, "Choi", peers["Choi"])
     show(f"`Book.risk`, each of {size:,}", after_moving(market.spots[:1], book.risk) / size, "Choi", peers["Choi"])
     shocks = uniform(-0.1, 0.1, 100 if COMPILED else 5)
     each = seconds(lambda: book.scenario_totals(spot=shocks), rounds=2) / size / len(shocks)
@@ -271,27 +258,31 @@ def start_up():
     print(f"\nA new process, from start to its first price and exit: {elapsed:.2f} s")
 
 
+SECTIONS = {section.__name__: section for section in (reprices, smiles, caps, arrays, books)}
+
+
 def main():
     parser = argparse.ArgumentParser(description="Speed against QuantLib, in the same run.")
     parser.add_argument("--quick", action="store_true", help="smaller arrays and books")
-    shrink = (10 if parser.parse_args().quick else 1) * (1 if COMPILED else 20)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, help="these sections alone, and not again without numba")
+    given = parser.parse_args()
+    shrink = (10 if given.quick else 1) * (1 if COMPILED else 20)
     if not hasattr(ql, "GaussianCopulaSpreadEngine"):
         sys.exit(f"QuantLib {ql.__version__} lacks the peer engines; upgrade it to run the benchmarks")
     ql.Settings.instance().evaluationDate = TODAY
     market = Market()
     peers = {
-        "Choi": market.reprice(ql.ChoiBasketEngine(market.processes, ql.Matrix([[1.0, 0.5], [0.5, 1.0]]))),
+        "Choi": market.reprice(market.choi()),
         "Pearson": market.reprice(ql.PearsonSpreadEngine(*market.legs)),
         "grid": market.reprice(ql.Fd2dBlackScholesVanillaEngine(*market.legs), digital=True),
         "closed form": market.reprice(ql.BjerksundStenslandSpreadEngine(*market.legs)),
     }
     print(f"\n{'With' if COMPILED else 'Without'} numba; QuantLib {ql.__version__}, {os.cpu_count()} cores\n")
-    print("| What | µs | Peer | Peer's µs | Ratio | Target |\n|---|---|---|---|---|---|")
-    reprices(market, peers)
-    smiles()
-    caps()
-    arrays(peers, 1_000_000 // shrink)
-    books(peers, 20_000 // shrink)
+    print("| What | µs | Peer | Peer's µs | Ratio |\n|---|---|---|---|---|")
+    for name in given.only or SECTIONS:
+        SECTIONS[name](peers, shrink)
+    if given.only:
+        return
     if COMPILED:
         scaling([size // shrink for size in (100_000, 1_000_000, 10_000_000)])
     start_up()

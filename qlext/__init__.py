@@ -1,23 +1,28 @@
 """Pricing engines, written in Python, that attach to ordinary QuantLib instruments."""
 
 from qlext import formulas, models
+from qlext._analysis.implied import implied_correlation
+from qlext._analysis.replicate import replicate
 from qlext._books.book import Book
-from qlext._bridge.attached import attach
 from qlext._bridge.engine import PricingEngine
+from qlext._bridge.instrument import attach
 from qlext._bridge.native import as_native, install, uninstall
 from qlext._bridge.terms import OptionTerms
-from qlext._engines.digital_cap import DigitalCapFloorEngine
-from qlext._engines.european import QuadratureEuropeanEngine, SkewDigitalEngine
-from qlext._engines.fourier import CaldanaFusaiSpreadEngine, FourierSpreadEngine
-from qlext._engines.implied import implied_correlation
-from qlext._engines.lognormal import BjerksundStenslandSpreadEngine, QuadratureSpreadEngine
-from qlext._engines.replicate import replicate
-from qlext._engines.smile_spread import SmileSpreadEngine
-from qlext._errors import ArbitrageWarning
+from qlext._engines.rates.digital_cap import DigitalCapFloorEngine
+from qlext._engines.single.quadrature import QuadratureEuropeanEngine
+from qlext._engines.single.skew_digital import SkewDigitalEngine
+from qlext._engines.spread.bjerksund_stensland import BjerksundStenslandSpreadEngine
+from qlext._engines.spread.caldana_fusai import CaldanaFusaiSpreadEngine
+from qlext._engines.spread.fourier import FourierSpreadEngine
+from qlext._engines.spread.quadrature import QuadratureSpreadEngine
+from qlext._engines.spread.smile import SmileSpreadEngine
+from qlext._errors import ArbitrageWarning, NotProvidedError, PricingError, RefusedError
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._validation.cross_validate import cross_validate
 from qlext.formulas._arrays import set_threads
 from qlext.formulas._rules import GaussLegendre, Midpoint
+
+__version__ = "0.2.0"
 
 __all__ = [
     "ArbitrageWarning",
@@ -29,10 +34,13 @@ __all__ = [
     "FourierSpreadEngine",
     "GaussLegendre",
     "Midpoint",
+    "NotProvidedError",
     "OptionTerms",
     "PricingEngine",
+    "PricingError",
     "QuadratureEuropeanEngine",
     "QuadratureSpreadEngine",
+    "RefusedError",
     "SkewDigitalEngine",
     "SmileSpreadEngine",
     "as_native",

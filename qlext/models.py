@@ -11,9 +11,10 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
-from qlext._errors import choice, positive, real, wrong_type
+from qlext._arguments import choice, positive, real, wrong_type
+from qlext.formulas._arrays import Array
+from qlext.formulas._fourier.exponent import ExponentModel
 
 __all__ = ["JumpDiffusion", "Lognormal", "Model", "StochasticVolatility", "VarianceGamma"]
 
@@ -23,7 +24,7 @@ _CORRELATION, _NON_NEGATIVE, _ANY = (-1.0, 1.0), (0.0, np.inf), (-np.inf, np.inf
 class Model(Protocol):
     """What the engines need of a model."""
 
-    def characteristic_function(self, u1: Any, u2: Any, t: float) -> Any:
+    def characteristic_function(self, u1: Array, u2: Array, t: float) -> Array:
         """E[exp(i u1 X1 + i u2 X2)] for the log-returns over ``t`` years, up to drift."""
 
 
@@ -31,25 +32,16 @@ def _number(limits: tuple[float, float], default: Any = dataclasses.MISSING) -> 
     return dataclasses.field(default=default, metadata={"limits": limits})
 
 
-def _variance(x1: Any, x2: Any, correlation: float) -> Any:
+def _variance(x1: Array, x2: Array, correlation: float) -> Array:
     """x1^2 + 2 rho x1 x2 + x2^2, in a form that doesn't cancel at correlation +-1."""
     return (x1 + correlation * x2) ** 2 + (1.0 - correlation) * (1.0 + correlation) * x2**2
 
 
-class _BuiltIn:
+class _BuiltIn(ExponentModel):
     def __post_init__(self: Any) -> None:
         for field in dataclasses.fields(self):
             if limits := field.metadata.get("limits"):
                 object.__setattr__(self, field.name, real(field.name, getattr(self, field.name), *limits))
-
-    def _exponent(self, u1: Any, u2: Any, t: float) -> Any:
-        """The characteristic function's logarithm, which doesn't overflow."""
-        raise NotImplementedError
-
-    def characteristic_function(self, u1: ArrayLike, u2: ArrayLike, t: float) -> Any:
-        """E[exp(i u1 X1 + i u2 X2)] for the log-returns over ``t`` years, up to drift. The arrays broadcast."""
-        with np.errstate(all="ignore"):
-            return np.exp(self._exponent(np.asarray(u1, complex), np.asarray(u2, complex), real("t", t, 0.0)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +52,7 @@ class Lognormal(_BuiltIn):
     vol2: float = _number(_NON_NEGATIVE)
     correlation: float = _number(_CORRELATION)
 
-    def _exponent(self, u1: Any, u2: Any, t: float) -> Any:
+    def _exponent(self, u1: Array, u2: Array, t: float) -> Array:
         return -0.5 * t * _variance(self.vol1 * u1, self.vol2 * u2, self.correlation)
 
 
@@ -105,7 +97,7 @@ class JumpDiffusion(_BuiltIn):
                         "forward (the first moment) is infinite"
                     )
 
-    def _exponent(self, u1: Any, u2: Any, t: float) -> Any:
+    def _exponent(self, u1: Array, u2: Array, t: float) -> Array:
         total = -0.5 * _variance(self.vol1 * u1, self.vol2 * u2, self.correlation)
         common = _variance(self.common_std_dev1 * u1, self.common_std_dev2 * u2, self.common_correlation)
         for rate, mean, variance in (
@@ -170,7 +162,7 @@ class StochasticVolatility(_BuiltIn):
         model._snapshot()
         return model
 
-    def _exponent(self, u1: Any, u2: Any, t: float) -> Any:
+    def _exponent(self, u1: Array, u2: Array, t: float) -> Array:
         x1, x2, sigma2 = self.scale1 * u1, self.scale2 * u2, self.sigma**2
         zeta = -0.5 * (_variance(x1, x2, self.correlation) + 1j * (self.scale1 * x1 + self.scale2 * x2))
         if sigma2 < 1e-100:
@@ -200,7 +192,6 @@ class _HestonVariance(_BuiltIn):
     variance_correlation2: float
 
     def _snapshot(self) -> StochasticVolatility:
-        """The model as the Heston parameters stand now."""
         given = self.variance_correlation1
         return StochasticVolatility(
             scale1=self.scale1,
@@ -211,7 +202,7 @@ class _HestonVariance(_BuiltIn):
             **{name: getattr(self.heston_model, name)() for name in _HESTON},
         )
 
-    def _exponent(self, u1: Any, u2: Any, t: float) -> Any:
+    def _exponent(self, u1: Array, u2: Array, t: float) -> Array:
         return self._snapshot()._exponent(u1, u2, t)
 
 
@@ -237,8 +228,8 @@ class VarianceGamma(_BuiltIn):
                 f"a_plus is {self.a_plus!r}; it must be above 1, or the forward (the first moment) is infinite"
             )
 
-    def _exponent(self, u1: Any, u2: Any, t: float) -> Any:
-        def one(u: Any) -> Any:
+    def _exponent(self, u1: Array, u2: Array, t: float) -> Array:
+        def one(u: Array) -> Array:
             return -np.log((1.0 - 1j * u / self.a_plus) * (1.0 + 1j * u / self.a_minus))
 
         return self.rate * t * (self.weight * one(u1 + u2) + (1.0 - self.weight) * (one(u1) + one(u2)))

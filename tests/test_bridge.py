@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from support import CALL, PUT, TODAY, Stock, flat_curve, move_to, pair, payoff, spread, vanilla
 
 import qlext
+from qlext._bridge.engine import node_of
+from qlext._bridge.observe import Source
 
 
 class Recorder(qlext.PricingEngine):
@@ -358,7 +360,7 @@ def test_inputs_are_kept_alive_and_nothing_leaks():
         option = spread(engine)
         view = qlext.as_native(option)
         view.NPV(), option.delta1()
-        references = [weakref.ref(x) for x in (option, engine, engine._assets[0], engine._assets[0].quote)]
+        references = [weakref.ref(x) for x in (option, engine, node_of(engine), Source.of(engine.process2))]
         del option, engine, view
         assert [reference() for reference in references] == [None] * 4
     finally:
@@ -370,7 +372,7 @@ def test_short_lived_options_leave_no_trace_in_their_engine():
     engine = Recorder()
     for _ in range(50):
         vanilla(engine).NPV()
-    assert not engine._node._dependents
+    assert not node_of(engine).dependents
 
 
 def test_as_native_is_live_inside_a_composite():

@@ -96,12 +96,14 @@ def test_public_names_have_docstrings_whose_examples_hold(module):
 
 LAYERS = {
     "_errors": 0,
+    "_arguments": 0,
     "formulas": 1,
     "models": 1,
     "_bridge": 2,
     "_market": 2,
     "_instruments": 3,
     "_engines": 3,
+    "_analysis": 4,
     "_books": 4,
     "_validation": 4,
 }
@@ -115,6 +117,13 @@ def test_imports_point_one_way():
         imports = re.findall(r"^\s*(?:from|import) ([\w.]+)", path.read_text(encoding="utf-8"), re.MULTILINE)
         assert LAYERS[part] > 1 or "QuantLib" not in imports, path
         assert all(LAYERS[name.split(".")[1]] <= LAYERS[part] for name in imports if name.startswith("qlext.")), path
+
+
+def test_books_validation_and_analysis_know_no_engine():
+    shape = {"built_in", "hedging", "pricer", "routes"}
+    for folder in (part for part, layer in LAYERS.items() if layer == 4):
+        for path in (ROOT / "qlext" / folder).glob("*.py"):
+            assert set(re.findall(r"qlext\._engines\.(\w+)", path.read_text(encoding="utf-8"))) <= shape, path
 
 
 def test_pricing_works_with_nowhere_to_cache():

@@ -1,43 +1,36 @@
 """Many instruments at once."""
 
+import collections
+import functools
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import QuantLib as ql
+from numpy.typing import ArrayLike
 
+from qlext._arguments import choice, wrong_type
 from qlext._books import scenarios
-from qlext._books.plan import Plan, builtin_engine
-from qlext._bridge.terms import OptionTerms
-from qlext._errors import PricingError, choice, wrong_type
-from qlext._market.shocks import Shocks
+from qlext._books.plan import GREEKS, Batch, Plan, own_pricer
+from qlext._bridge.instrument import description_of
+from qlext._errors import PricingError
+from qlext._market.shocks import ShockedMarket
+from qlext._market.view import LIVE
 from qlext.formulas._arrays import Array
 
-Progress = bool | Callable[[int, int], Any]
-
-_GREEKS = (
-    *("delta", "gamma", "vega", "theta", "rho", "dividendRho", "strikeSensitivity", "skewSensitivity"),
-    *("delta1", "delta2", "gamma1", "gamma2", "crossGamma", "vega1", "vega2", "correlationSensitivity"),
-)
+Progress = bool | Callable[[int, int], object]
+Shock = ArrayLike | Mapping[object, ArrayLike] | None
 
 
 class Failure(NamedTuple):
     """A trade that couldn't be priced: its ``position`` in the book, the ``instrument``, and the ``reason``."""
 
     position: int
-    instrument: Any
+    instrument: ql.Instrument
     reason: str
-
-
-def _describe(instrument: Any) -> str:
-    terms = getattr(getattr(instrument, "_attachment", None), "terms", None)
-    if not isinstance(terms, OptionTerms):
-        return type(instrument).__name__
-    side = "call" if terms.option_type > 0 else "put"
-    return f"{type(instrument).__name__}, {terms.payoff} {side} at {terms.strike:.10g}, expiry {terms.expiry.ISO()}"
 
 
 def _finite(name: str, value: float) -> float:
@@ -46,13 +39,24 @@ def _finite(name: str, value: float) -> float:
     return value
 
 
-def _greek(instrument: Any, name: str) -> float:
+def _greek(instrument: ql.Instrument, name: str) -> float:
     try:
         return _finite(name, getattr(instrument, name)()) if hasattr(instrument, name) else math.nan
     except RuntimeError as error:
         if "not provided" not in str(error):
             raise
         return math.nan
+
+
+def _values(batch: Batch) -> Array:
+    with np.errstate(all="ignore"):
+        return batch.pricer.read(batch.trades, LIVE).value()
+
+
+def _risk(batch: Batch) -> dict[str, Array] | None:
+    with np.errstate(all="ignore"):
+        greeks = batch.pricer.read(batch.trades, LIVE, risk=True).greeks()
+        return greeks if np.isfinite(sum(greeks.values())).all() else None
 
 
 def _show(done: int, total: int) -> None:
@@ -70,7 +74,7 @@ class Book:
         failures: The last call's bad trades, in order, each as ``(position, instrument, reason)``.
     """
 
-    def __init__(self, instruments: Iterable[Any]) -> None:
+    def __init__(self, instruments: Iterable[ql.Instrument]) -> None:
         if not isinstance(instruments, Iterable):
             raise wrong_type("instruments", instruments, "a sequence of ql.Instrument objects")
         self._instruments = tuple(instruments)
@@ -83,8 +87,12 @@ class Book:
     def __len__(self) -> int:
         return len(self._instruments)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[ql.Instrument]:
         return iter(self._instruments)
+
+    def __repr__(self) -> str:
+        kinds = collections.Counter(type(instrument).__name__ for instrument in self._instruments)
+        return f"<Book: {', '.join(f'{count:,} {kind}' for kind, count in kinds.items()) or 'empty'}>"
 
     def _start(self, on_error: str) -> tuple[Plan, Callable[[int, Exception], None]]:
         """The plan for one call, and what to do with a bad trade."""
@@ -97,7 +105,7 @@ class Book:
             instrument = self._instruments[place]
             if on_error == "raise":
                 raise PricingError(
-                    f"trade {place} ({_describe(instrument)}) can't be priced: {error}. Pass on_error='collect' "
+                    f"trade {place} ({description_of(instrument)}) can't be priced: {error}. Pass on_error='collect' "
                     "to price the others"
                 ) from error
             failures.append(Failure(place, instrument, str(error)))
@@ -108,8 +116,9 @@ class Book:
         """Each trade's ``NPV()``, as an array in the book's order."""
         plan, fail = self._start(on_error)
         values = np.full(len(self), np.nan)
-        with np.errstate(all="ignore"):
-            plan.fill_values(values)
+        for batch in plan.live_batches():
+            for places, found in batch.attempts(_values):
+                values[places] = np.nan if found is None else found
         for place in np.flatnonzero(~np.isfinite(values)).tolist():
             try:
                 values[place] = _finite("value", self._instruments[place].NPV())
@@ -124,14 +133,15 @@ class Book:
         NaN stands for a Greek that the trade's engine doesn't provide, such as ``delta2`` on one asset.
         """
         plan, fail = self._start(on_error)
-        risk = {name: np.full(len(self), np.nan) for name in ("NPV", *_GREEKS)}
-        with np.errstate(all="ignore"):
-            for batch in plan.batches:
-                batch.fill_risk(risk)
+        risk = {name: np.full(len(self), np.nan) for name in ("NPV", *GREEKS)}
+        for batch in plan.live_batches():
+            for places, greeks in batch.attempts(_risk) if batch.pricer.stacks_risk else ():
+                for name, column in (greeks or {}).items():
+                    risk[name][places] = column
         for place in np.flatnonzero(~np.isfinite(risk["NPV"])).tolist():
             instrument = self._instruments[place]
             try:
-                row = [_finite("value", instrument.NPV()), *(_greek(instrument, name) for name in _GREEKS)]
+                row = [_finite("value", instrument.NPV()), *(_greek(instrument, name) for name in GREEKS)]
             except Exception as error:
                 row = [math.nan] * len(risk)
                 fail(place, error)
@@ -142,10 +152,10 @@ class Book:
     def scenario_values(
         self,
         *,
-        spot: Any = None,
-        vol: Any = None,
-        rate: Any = None,
-        correlation: Any = None,
+        spot: Shock = None,
+        vol: Shock = None,
+        rate: Shock = None,
+        correlation: Shock = None,
         executor: Executor | None = None,
         progress: Progress = False,
         on_error: str = "raise",
@@ -164,26 +174,26 @@ class Book:
             progress: True to show progress on standard error, or a function of (trades done, trades in all).
             on_error: ``"raise"`` or ``"collect"``. A trade that can't take these shocks is a bad trade.
         """
-        shocks = Shocks(spot=spot, vol=vol, rate=rate, correlation=correlation)
-        return self._revalue(shocks, False, executor, progress, on_error)
+        market = ShockedMarket(spot=spot, vol=vol, rate=rate, correlation=correlation)
+        return self._revalue(market, False, executor, progress, on_error)
 
     def scenario_totals(
         self,
         *,
-        spot: Any = None,
-        vol: Any = None,
-        rate: Any = None,
-        correlation: Any = None,
+        spot: Shock = None,
+        vol: Shock = None,
+        rate: Shock = None,
+        correlation: Shock = None,
         executor: Executor | None = None,
         progress: Progress = False,
         on_error: str = "raise",
     ) -> Array:
         """The book's total value under each scenario: `scenario_values` summed, without ever holding it whole."""
-        shocks = Shocks(spot=spot, vol=vol, rate=rate, correlation=correlation)
-        return self._revalue(shocks, True, executor, progress, on_error)
+        market = ShockedMarket(spot=spot, vol=vol, rate=rate, correlation=correlation)
+        return self._revalue(market, True, executor, progress, on_error)
 
     def _revalue(
-        self, shocks: Shocks, total: bool, executor: Executor | None, progress: Progress, on_error: str
+        self, market: ShockedMarket, total: bool, executor: Executor | None, progress: Progress, on_error: str
     ) -> Array:
         if executor is not None and not isinstance(executor, Executor):
             raise wrong_type(
@@ -193,27 +203,28 @@ class Book:
             raise wrong_type("progress", progress, "True, False or a function of (done, total)")
         report = _show if progress is True else progress
         plan, fail = self._start(on_error)
-        failures = self.failures
-        if shocks.is_keyed:
-            for engine in set(map(builtin_engine, self._instruments)) - {None}:
-                engine._touch(shocks)
-            shocks.require_all_used()
-        result = np.zeros(shocks.count) if total else np.full((shocks.count, len(self)), np.nan)
+        failures, pricers = self.failures, (own_pricer(instrument) for instrument in self._instruments)
+        market.require_keys_among(found for pricer in pricers if pricer for found in pricer.shockable())
+        result = np.zeros(market.scenarios) if total else np.full((market.scenarios, len(self)), np.nan)
+        evaluate = functools.partial(scenarios.evaluate, scenarios=market.scenarios, total=total)
         done = 0
 
-        def take(places: Any, outcome: scenarios.Outcome) -> None:
+        def take(places: Array, outcome: scenarios.Outcome) -> None:
             nonlocal done
-            if isinstance(outcome, Exception):
+            if isinstance(outcome, Exception) and len(places) > 1:  # find which
                 for place in places:
-                    fail(int(place), outcome)
+                    take(np.array([place]), evaluate(scenarios.job_of(self._instruments[place], market)))
+                return
+            if isinstance(outcome, Exception):
+                fail(places.item(), outcome)
             elif total:
                 result[:] += outcome
             else:
-                result[:, places] = outcome.T
+                result[:, places] = outcome
             done += len(places)
             if report:
                 report(done, len(self))
 
-        scenarios.run(scenarios.units(plan, self._instruments, shocks), total, executor, take)
+        scenarios.run(scenarios.jobs(plan, self._instruments, market), evaluate, executor, take)
         failures.sort(key=lambda failure: failure.position)
         return result

@@ -1,74 +1,109 @@
-"""Sorts a book's trades into those that array kernels can price and those that must be asked one by one."""
+"""Sorts a book's trades into batches that are read and priced as one, and trades that must be asked one by one."""
 
+import bisect
 import collections
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import QuantLib as ql
 
-from qlext._books.spread_batch import SpreadBatch
-from qlext._bridge.attached import Attached
+from qlext._bridge.engine import is_users
+from qlext._bridge.instrument import Attached, attachment_of, setup_of
 from qlext._bridge.observe import Node
-from qlext._engines.european import SkewDigitalEngine
-from qlext._engines.lognormal import LognormalSpreadEngine
+from qlext._engines.built_in import is_unchanged, pricer_of, replaced
+from qlext._engines.pricer import Pricer
+from qlext._market import columns
 from qlext.formulas._arrays import Array
-from qlext.formulas._skew import SmileOption
+
+Outcome = TypeVar("Outcome")
+
+GREEKS = (
+    *("delta", "gamma", "vega", "theta", "rho", "dividendRho", "strikeSensitivity", "skewSensitivity"),
+    *("delta1", "delta2", "gamma1", "gamma2", "crossGamma", "vega1", "vega2", "correlationSensitivity"),
+)
+_FEW = 32  # trades, below which it is quicker to ask each than to go on looking for the bad one
 
 
-def builtin_engine(instrument: Any) -> Any:
-    """The engine, if the instrument's value is that of a built-in engine with nothing overridden."""
-    if not isinstance(instrument, Attached) or instrument._attachment is None:
+def _overrides(instrument: ql.Instrument, *names: str) -> bool:
+    """Whether a user's subclass, or the object itself, has its own method by any of these names."""
+    owners = (instrument, *_users_classes(instrument.__class__))
+    return not all(vars(owner).keys().isdisjoint(names) for owner in owners)
+
+
+@functools.cache
+def _users_classes(kind: type) -> list[type]:
+    return [base for base in kind.__mro__[:-1] if is_users(base)]
+
+
+def own_pricer(instrument: ql.Instrument) -> Pricer | None:
+    """The pricer, if the instrument's value is that of a built-in engine with nothing overridden."""
+    attachment = attachment_of(instrument)
+    if attachment is None or _overrides(instrument, "NPV"):
         return None
-    if type(instrument).NPV is not Attached.NPV or "NPV" in vars(instrument):
-        return None
-    engine = instrument._attachment.engine
-    return engine if engine._is_builtin else None
+    return pricer_of(attachment.engine) if is_unchanged(attachment.engine) else None
+
+
+class Batch(NamedTuple):
+    """Trades of one family, stacked, with their ``places`` in the book and the day on which each expires."""
+
+    pricer: Pricer
+    trades: Any
+    places: Array
+    last_days: Array
+
+    def take(self, rows: Array) -> "Batch":
+        return Batch(self.pricer, columns.take(self.trades, rows), self.places[rows], self.last_days[rows])
+
+    def attempts(self, work: Callable[["Batch"], Outcome]) -> Iterator[tuple[Array, Outcome | None]]:
+        """``work`` on the whole, or else on ever smaller parts. None marks trades that must speak for themselves."""
+        try:
+            outcome = work(self)
+        except (ValueError, RuntimeError):
+            outcome = None
+        if outcome is not None or len(self.places) <= _FEW:
+            yield self.places, outcome
+        else:
+            for rows in np.array_split(np.arange(len(self.places)), 2):
+                yield from self.take(rows).attempts(work)
 
 
 class Plan(Node):
-    """Stays armed until a trade changes its engine, or is frozen or unfrozen."""
+    """Stays armed until a trade changes its engine, or is frozen or unfrozen, or an engine's argument is assigned."""
 
-    def __init__(self, instruments: Sequence[Any]) -> None:
-        super().__init__()
+    def __init__(self, instruments: Sequence[ql.Instrument]) -> None:
         self._native = [instrument for instrument in instruments if not isinstance(instrument, Attached)]
-        self._digitals: list[tuple[int, Any]] = []
-        spreads = collections.defaultdict(list)
+        self._expiring: dict[int, ql.Instrument] = {}  # an instrument for each last day
+        watched = {setup_of(instrument) for instrument in instruments if isinstance(instrument, Attached)}
+        families: dict[Hashable, list[tuple[Pricer, Any, int, int]]] = collections.defaultdict(list)
         for place, instrument in enumerate(instruments):
-            if not isinstance(instrument, Attached):
+            pricer, attachment = own_pricer(instrument), attachment_of(instrument)
+            if pricer is None or attachment is None or attachment.frozen or attachment.terms is None:
                 continue
-            instrument._setup = instrument._setup or Node()
-            self.inputs.append(instrument._setup)
-            engine, attachment = builtin_engine(instrument), instrument._attachment
-            if attachment is None or attachment.frozen or attachment.terms is None:
-                continue
-            if isinstance(engine, LognormalSpreadEngine) and engine._price is None:
-                spreads[engine._method].append((place, instrument))
-            elif isinstance(engine, SkewDigitalEngine):
-                self._digitals.append((place, instrument))
-        self.batches = [SpreadBatch(method, trades) for method, trades in spreads.items()]
+            watched.add(replaced(attachment.engine))
+            trade = pricer.trade(attachment.terms)
+            family = pricer.family(trade)
+            if family is not None and not _overrides(instrument, "isExpired", *GREEKS):
+                self._expiring.setdefault(trade.payment.day, instrument)
+                families[type(pricer), family].append((pricer, trade, place, trade.payment.day))
+        self._batches = []
+        for rows in families.values():
+            pricers, trades, places, days = zip(*rows, strict=True)
+            batch = Batch(pricers[0], columns.stack(trades), np.array(places), np.array(days))
+            order = columns.reading_order(batch.trades)
+            self._batches.append(batch if order is None else batch.take(order))
+        super().__init__(watched)
         self.arm()
 
     def is_current(self) -> bool:
         return self.armed and not any(isinstance(instrument, Attached) for instrument in self._native)
 
-    def fill_values(self, values: Array) -> None:
-        """Write the values that the kernels can give, and leave the rest as they are."""
-        for batch in self.batches:
-            batch.fill_values(values)
-        groups = collections.defaultdict(list)
-        for place, instrument in self._digitals:
-            attachment = instrument._attachment
-            if attachment.value is not None or instrument.isExpired():
-                continue
-            try:
-                forward, discount, smile, point = reading = attachment.engine._read(attachment.terms)
-            except ValueError:
-                continue
-            if not point.collapsed:
-                market = forward, reading.std_dev, point.slope * reading.root_time, smile.shift, discount
-                groups[smile.normal].append((place, *attachment.terms._parts[:4], *market))
-        for normal, rows in groups.items():
-            places, side, strike, plain, cash, forward, std_dev, slope, shift, discount = np.array(rows).T
-            option = SmileOption(side, strike, forward, std_dev, slope, normal=normal, shift=shift)
-            sound = ~option.is_arbitrage  # the others follow their own engine's policy
-            values[places[sound].astype(int)] = (discount * option.value(plain, cash))[sound]
+    def live_batches(self) -> Iterator[Batch]:
+        """The batches, without the trades that have expired."""
+        days = sorted(self._expiring)
+        expired = bisect.bisect_left(days, True, key=lambda day: not self._expiring[day].isExpired())
+        for batch in self._batches:
+            live = np.flatnonzero(batch.last_days > days[expired - 1]) if expired else batch.places
+            if len(live):
+                yield batch if len(live) == len(batch.places) else batch.take(live)

@@ -5,29 +5,38 @@ from typing import Any, ClassVar
 
 import QuantLib as ql
 
-from qlext._bridge.observe import Node, Source, is_observable
+from qlext._arguments import wrong_type
+from qlext._bridge.holdings import is_observable, observables_in
+from qlext._bridge.observe import Node, Source, clock
 from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms
-from qlext._errors import RefusedError, wrong_type
+from qlext._errors import RefusedError
+
+_NODE = "_PricingEngine__node"  # mangled, so that no subclass can collide with it
 
 
-def _nodes_in(value: Any) -> list[Node]:
-    """A node for each QuantLib object, handle or engine that ``value`` is, or holds as a list, tuple or dict."""
+def _nodes_in(value: object) -> list[Node]:
+    """A node for each QuantLib object, handle or engine that ``value`` is, or holds as a container or a model."""
     if isinstance(value, dict):
         value = list(value.values())
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | set | frozenset):
         return [found for item in value for found in _nodes_in(item)]
     if isinstance(value, PricingEngine):
-        return [value._node]
+        return [node_of(value)]
     if isinstance(value, Node):
         return [value]
-    return [Source.of(value)] if is_observable(value) else []
+    if is_observable(value):
+        return [Source.of(value)]
+    if not isinstance(value, type) and hasattr(value, "characteristic_function"):
+        return [Source.of(held) for held in observables_in(value)]
+    return []
 
 
 class PricingEngine:
     """Base class of pricing engines written in Python. Override `calculate`, then `attach` the engine.
 
     Results are cached until the market changes. The engine observes the evaluation date, every QuantLib
-    object, handle or other engine that it stores as an attribute, and any passed to ``super().__init__``.
+    object, handle, model or other engine that it or its class stores as an attribute, and any passed to
+    ``super().__init__``.
 
     Three class attributes say what it prices, and anything else is refused before `calculate` sees it.
 
@@ -41,9 +50,7 @@ class PricingEngine:
     payoffs: ClassVar[tuple[str, ...]] = ("plain",)
     weighted: ClassVar[bool] = False
 
-    _node: Node
-    # False once a subclass changes the price, so that nothing reaches around `calculate` to the parent's.
-    _is_builtin: ClassVar[bool] = False
+    __node: Node
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -53,38 +60,51 @@ class PricingEngine:
             return [place for place, base in enumerate(order) if name in vars(base)]
 
         prices = definers("calculate")
-        cls._is_builtin = bool(prices) and all(
-            order[i].__module__.startswith("qlext.") for i in prices + definers("greeks")
-        )
-        if len(prices) > 1 and not order[prices[0]].__module__.startswith("qlext."):
+        if len(prices) > 1:
             for name in ("greeks", "error_estimate", "additional_results"):  # inherited ones are the overridden price's
                 if min(definers(name), default=0) > prices[0]:
                     setattr(cls, name, getattr(PricingEngine, name))
 
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
         engine = super().__new__(cls)
-        object.__setattr__(engine, "_node", Node())
+        object.__setattr__(engine, _NODE, Node([clock(), *_nodes_in(cls.__class_attributes())]))
         return engine
+
+    @classmethod
+    def __class_attributes(cls) -> list[object]:
+        return [value for base in cls.__mro__[:-1] if is_users(base) for value in vars(base).values()]
 
     def __init__(self, *observables: Any) -> None:
         for position, value in enumerate(observables):
-            if not self._observe(value) and not isinstance(value, int | float | None):
+            if not _nodes_in(value) and not isinstance(value, int | float | None):
                 raise wrong_type(f"observables[{position}]", value, "a QuantLib quote, curve, process or handle")
+        if self.__observe(observables):
+            self.__node.changed()
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        self._observe(value)
+        if self.__observe(value):
+            self.__node.changed()
 
-    def _observe(self, value: Any) -> bool:
-        nodes = _nodes_in(value)
-        if added := [node for node in nodes if node is not self._node and node not in self._node.inputs]:
-            self._node.inputs.extend(added)
-            self.update()
-        return bool(nodes)
+    def __observe(self, value: object) -> bool:
+        node = self.__node
+        added = [found for found in dict.fromkeys(_nodes_in(value)) if found is not node and found not in node.inputs]
+        node.inputs += added
+        return bool(added)
+
+    def __copy__(self) -> Any:
+        twin = self.__new__(type(self))
+        node, state = twin.__node, self.__reduce_ex__(4)[2]
+        for attributes in state if isinstance(state, tuple) else (state,):  # a second dict holds any slots
+            for name, value in attributes.items():
+                object.__setattr__(twin, name, node if value is self.__node else value)
+        node.set_inputs(self.__node.inputs)
+        return twin
 
     def update(self) -> None:
         """Mark this engine's prices as out of date. Call it after changing a plain attribute that they use."""
-        self._node.changed()
+        self.__observe([*vars(self).values(), *self.__class_attributes()])
+        self.__node.changed()
 
     def calculate(self, terms: OptionTerms) -> float:
         """The present value of an unexpired option with these terms."""
@@ -102,13 +122,31 @@ class PricingEngine:
         """What ``additionalResults()`` shows."""
         return {}
 
-    def _check(self, terms: OptionTerms) -> None:
-        name = type(self).__name__
-        if terms.payoff not in self.payoffs:
-            known = " or ".join(PAYOFF_NAMES.get(payoff, payoff) for payoff in self.payoffs)
-            raise RefusedError(f"the payoff is {PAYOFF_NAMES[terms.payoff]}; for {name} it must be {known}")
-        if terms.weights not in ((1.0,), (1.0, -1.0)) and not self.weighted:
-            raise RefusedError(
-                f"the spread's weights are {terms.weights}; for {name} they must be (1, -1), unless the class "
-                "sets weighted = True and reads terms.weights"
-            )
+
+def is_users(owner: type) -> bool:
+    return not owner.__module__.startswith(("qlext.", "QuantLib"))
+
+
+def node_of(engine: PricingEngine) -> Node:
+    """What changes when the engine's prices do."""
+    return getattr(engine, _NODE)
+
+
+def follow(engine: PricingEngine, arguments: list[object]) -> None:
+    """Observe a built-in engine's ``arguments``, and let go of those that they replace."""
+    node = node_of(engine)
+    kept = node.inputs if is_users(type(engine)) else [clock()]  # a subclass may use them still
+    node.set_inputs(dict.fromkeys([*kept, *_nodes_in(arguments)]))
+    node.changed()
+
+
+def check_terms(engine: PricingEngine, terms: OptionTerms) -> None:
+    name = type(engine).__name__
+    if terms.payoff not in engine.payoffs:
+        known = " or ".join(PAYOFF_NAMES.get(payoff, payoff) for payoff in engine.payoffs)
+        raise RefusedError(f"the payoff is {PAYOFF_NAMES[terms.payoff]}; for {name} it must be {known}")
+    if terms.weights not in ((1.0,), (1.0, -1.0)) and not engine.weighted:
+        raise RefusedError(
+            f"the spread's weights are {terms.weights}; for {name} they must be (1, -1), unless the class "
+            "sets weighted = True and reads terms.weights"
+        )

@@ -5,10 +5,11 @@ from typing import Any
 
 import QuantLib as ql
 
-from qlext._bridge.attached import ATTACHABLE, Attached, attach
+from qlext._arguments import wrong_type
 from qlext._bridge.engine import PricingEngine
+from qlext._bridge.instrument import ATTACHABLE, Attached, attach
 from qlext._bridge.observe import Node, Pending, Source
-from qlext._errors import warn, wrong_type
+from qlext._errors import warn
 
 
 class _LiveValue(Node):
@@ -30,14 +31,14 @@ class _LiveValue(Node):
             self.arm()
 
 
-def live_quote(value: Callable[[], float], *inputs: Node) -> Any:
+def live_quote(value: Callable[[], float], *inputs: Node) -> ql.QuoteHandle:
     """A handle to a quote that calls ``value``, and notifies when one of ``inputs`` changes."""
     live = _LiveValue(value, inputs)
     return ql.QuoteHandle(ql.DerivedQuote(ql.QuoteHandle(live.trigger), live.evaluate))
 
 
 class _NativeView(ql.Stock):
-    def __init__(self, instrument: Any) -> None:
+    def __init__(self, instrument: ql.Instrument) -> None:
         super().__init__(live_quote(lambda: instrument.NPV(), Source(instrument)))  # late: attach may change NPV
         self._instrument = instrument
 
@@ -48,8 +49,11 @@ class _NativeView(ql.Stock):
     def isExpired(self) -> bool:
         return self._instrument.isExpired()
 
+    def __repr__(self) -> str:
+        return f"as_native({self._instrument!r})"
 
-def as_native(instrument: Any) -> Any:
+
+def as_native(instrument: ql.Instrument) -> ql.Instrument:
     """A live ``ql.Instrument`` with the same value, for C++ consumers such as ``ql.CompositeInstrument``.
 
     It follows the market and any later change of engine, and keeps ``instrument`` alive.
@@ -62,8 +66,8 @@ def as_native(instrument: Any) -> Any:
 _originals: dict[tuple[type, str], Any] = {}
 
 
-def _set_pricing_engine(original: Any) -> Any:
-    def setPricingEngine(self: Any, engine: Any) -> None:
+def _set_pricing_engine(original: Callable[..., None]) -> Callable[..., None]:
+    def setPricingEngine(self: ql.Instrument, engine: PricingEngine | ql.PricingEngine) -> None:
         if isinstance(engine, PricingEngine):
             attach(self, engine)
         else:
@@ -72,8 +76,8 @@ def _set_pricing_engine(original: Any) -> Any:
     return setPricingEngine
 
 
-def _add_component(original: Any) -> Any:
-    def add(self: Any, instrument: Any, multiplier: float = 1.0) -> None:
+def _add_component(original: Callable[..., None]) -> Callable[..., None]:
+    def add(self: ql.CompositeInstrument, instrument: ql.Instrument, multiplier: float = 1.0) -> None:
         # An option with a native engine is wrapped too, since it may be given a Python one later.
         wrapped = isinstance(instrument, (Attached, *ATTACHABLE))
         original(self, as_native(instrument) if wrapped else instrument, multiplier)

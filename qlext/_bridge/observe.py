@@ -1,44 +1,45 @@
-"""Carries QuantLib's notifications through the Python caches that depend on them.
+"""Carries QuantLib's notifications to the results that depend on them.
 
-Caches form a graph of nodes. A ``Source`` hears from QuantLib. Any other node *arms* itself when it caches
-something, and is disarmed by the first change, so a market move costs nothing for nodes with nothing to forget.
+A `Source` hears from QuantLib. Any other node *arms* itself when it has something to forget, and is disarmed by
+the first change, as a ``ql.LazyObject`` is. So a market move costs nothing for options that nobody has priced.
 Inputs are held strongly and dependents weakly: no cycles, so a dropped instrument is freed at once.
 """
 
-import ctypes
 import functools
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, ClassVar, TypeVar
 
 import QuantLib as ql
 
-Shared = TypeVar("Shared", bound="Source")
+from qlext._bridge import wheel
+
 Pending = list[Callable[[], None]]
+Built = TypeVar("Built")
 
 
 class Node:
     def __init__(self, inputs: Iterable["Node"] = ()) -> None:
         self.inputs = list(inputs)
         self.armed = False
-        self._dependents: dict[int, weakref.ref[Node]] = {}
-        self._self = weakref.ref(self)
+        self.dependents: set[weakref.ref[Node]] = set()
+        self.reference = weakref.ref(self)
+        hash(self.reference)  # while it is alive, so that `__del__` can still find it in a set
 
     def forget(self, pending: Pending) -> None:
-        """Drop what is cached. Calls added to ``pending`` run once every affected node has done so."""
+        """Drop what is kept. Calls added to ``pending`` run once every affected node has done so."""
 
     def arm(self) -> None:
         """Ask to be told of the next change to any input."""
         self.armed = True
-        key = id(self)
         for node in self.inputs:
-            node._dependents[key] = self._self
+            node.dependents.add(self.reference)
             if not node.armed:
                 node.arm()
 
     def changed(self) -> None:
         pending: Pending = []
-        self._invalidate(pending)
+        self.invalidate(pending)
         failure = None
         for call in pending:
             try:
@@ -48,82 +49,101 @@ class Node:
         if failure is not None:
             raise failure
 
-    def _invalidate(self, pending: Pending) -> None:
+    def invalidate(self, pending: Pending) -> None:
         self.armed = False
         self.forget(pending)
-        dependents = self._dependents
+        dependents = self.dependents
         while dependents:
-            node = dependents.popitem()[1]()
+            node = dependents.pop()()
             if node is not None and node.armed:
-                node._invalidate(pending)
+                node.invalidate(pending)
 
-    def forget_upstream(self) -> None:
-        """Drop every cache that feeds this node, for changes that QuantLib didn't announce."""
+    def set_inputs(self, inputs: Iterable["Node"]) -> None:
         for node in self.inputs:
-            node.forget([])
-            node.forget_upstream()
+            node.dependents.discard(self.reference)
+        self.inputs = list(inputs)
+
+    def upstream(self) -> set["Node"]:
+        found: set[Node] = set()
+        waiting = list(self.inputs)
+        while waiting:
+            if (node := waiting.pop()) not in found:
+                found.add(node)
+                waiting += node.inputs
+        return found
 
     def __del__(self) -> None:
-        for node in getattr(self, "inputs", ()):
-            node._dependents.pop(id(self), None)
-
-
-def address(observable: Any) -> int:
-    """Identifies the C++ object, since the wheel makes a new, unequal proxy each time it returns one.
-
-    Every observable is wrapped as a pointer to a ``shared_ptr``, whose first word is the object's address.
-    """
-    return ctypes.c_size_t.from_address(int(observable.this)).value
-
-
-def is_observable(value: Any) -> bool:
-    return isinstance(value, ql.Observable) or (hasattr(value, "asObservable") and hasattr(value, "this"))
-
-
-def _as_observable(value: Any) -> Any:
-    return value if isinstance(value, ql.Observable) else value.asObservable()
+        self.set_inputs(())
 
 
 def _relay(reference: "weakref.ref[Node]") -> None:
     node = reference()
-    if node is not None:
+    if node is not None and node.armed:
         node.changed()
 
 
 class Source(Node):
     """Hears from QuantLib objects or handles, and keeps them alive."""
 
-    _shared: ClassVar["weakref.WeakValueDictionary[tuple[type, int], Any]"] = weakref.WeakValueDictionary()
+    _shared: ClassVar["weakref.WeakValueDictionary[int, Source]"] = weakref.WeakValueDictionary()
 
     def __init__(self, *watched: Any) -> None:
         super().__init__()
-        self._watched = watched
+        self.watched = watched
         # The observer holds its callback out of the garbage collector's sight, so it must not hold `self`.
-        self._observer = ql.Observer(functools.partial(_relay, self._self))
+        self._observer = ql.Observer(functools.partial(_relay, self.reference))
         for value in watched:
-            self._observer.registerWith(_as_observable(value))
+            self._observer.registerWith(wheel.as_observable(value))
 
-    @classmethod
-    def of(cls: type[Shared], watched: Any, handle: type | None = None) -> Shared:
-        """The one source of this class for that object, so that engines share its reads and notifications.
-
-        If a ``handle`` class is given and the object is bare, the source holds it through such a handle.
-        """
-        key = cls, address(_as_observable(watched))
-        source = cls._shared.get(key)
+    @staticmethod
+    def of(watched: Any) -> "Source":
+        """The one source for that object, so that its move is one Python call however many engines use it."""
+        key = wheel.address(watched)
+        source = Source._shared.get(key)
         if source is None:
-            source = cls._shared[key] = cls(
-                watched if handle is None or isinstance(watched, handle) else handle(watched)
-            )
+            source = Source._shared[key] = (Section if isinstance(watched, ql.SmileSection) else Source)(watched)
         return source
 
 
-@functools.cache
-def evaluation_date() -> Any:
-    """An observable that stands for the evaluation date, which the wheel shows only through floating structures."""
-    return ql.BlackConstantVol(0, ql.NullCalendar(), 0.0, ql.Actual365Fixed())
+class Section(Source):
+    """A smile section may follow the evaluation date without saying so, and may do it after we have heard."""
+
+    alive: ClassVar[int] = 0
+
+    def __init__(self, section: ql.SmileSection) -> None:
+        Section.alive += 1
+        super().__init__(section)
+        self._section, self._time = section, section.exerciseTime()
+
+    def poll(self) -> None:
+        if (time := self._section.exerciseTime()) != self._time:
+            self._time = time
+            self.changed()
+
+    def __del__(self) -> None:
+        type(self).alive -= 1
+
+
+class Kept(Node):
+    """What an engine found costly to build, until one of ``watched`` or the evaluation date notifies."""
+
+    def __init__(self, *watched: Any) -> None:
+        super().__init__([clock(), *map(Source.of, watched)])
+        self._items: dict[Hashable, tuple[object, Any]] = {}
+
+    def forget(self, pending: Pending) -> None:
+        self._items.clear()
+
+    def get(self, key: Hashable, sample: object, build: Callable[[], Built]) -> Built:
+        """``sample`` is a fresh reading of the market, which catches a change that nobody announced."""
+        found = self._items.get(key)
+        if found is None or found[0] != sample:
+            found = self._items[key] = sample, build()
+            self.arm()
+        return found[1]
 
 
 @functools.cache
 def clock() -> Source:
-    return Source(evaluation_date())
+    """The evaluation date, which the wheel shows only through structures that float with it."""
+    return Source(ql.BlackConstantVol(0, ql.NullCalendar(), 0.0, ql.Actual365Fixed()))

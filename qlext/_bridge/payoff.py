@@ -1,41 +1,39 @@
 """Recovers a payoff's terms by calling it, since the wheel returns payoffs without their accessors."""
 
+import bisect
+import functools
 import math
-import struct
 from collections.abc import Callable
-from typing import Any
 
 import QuantLib as ql
 
+from qlext._bridge import wheel
 from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms
 from qlext._errors import RefusedError
 
 FAR = 2.0**600  # so far beyond any strike that subtracting one changes nothing
 _PLAIN_KEEPS_NAN = math.isnan(ql.PlainVanillaPayoff(ql.Option.Call, 0.0)(math.nan))
-_FLOAT, _INTEGER = struct.Struct("d"), struct.Struct("q")
+_POWERS = [2.0**exponent for exponent in range(-1074, 1024)]
+_LADDER = [*(-power for power in reversed(_POWERS)), 0.0, *_POWERS]
+_evaluate = wheel.method(ql.Payoff, "__call__")
+
+Function = Callable[[float], float]
 
 
-def _rank(x: float) -> int:
-    """A float's place in the order of all floats."""
-    rank = _INTEGER.unpack(_FLOAT.pack(abs(x)))[0]
-    return rank if x >= 0.0 else -rank
-
-
-def _unrank(rank: int) -> float:
-    x = _FLOAT.unpack(_INTEGER.pack(abs(rank)))[0]
-    return x if rank >= 0 else -x
-
-
-def find_edge(holds: Callable[[float], Any], outside: float, inside: float) -> tuple[float, float]:
-    """The two neighbouring floats between which ``holds`` turns true."""
-    low, high = _rank(outside), _rank(inside)
-    while abs(high - low) > 1:
-        middle = (low + high) // 2
-        if holds(_unrank(middle)):
-            high = middle
+def find_edge(pays: Function, outside: float, inside: float) -> tuple[float, float]:
+    """The two neighbouring floats between which ``pays`` stops being 0."""
+    low, high = sorted((outside, inside))
+    rising = outside < inside
+    first, last = bisect.bisect_right(_LADDER, low), bisect.bisect_left(_LADDER, high)
+    rung = bisect.bisect_left(_LADDER, True, first, last, key=lambda x: (pays(x) != 0.0) == rising)
+    low, high = _LADDER[rung - 1] if rung > first else low, _LADDER[rung] if rung < last else high
+    outside, inside = (low, high) if rising else (high, low)
+    while outside != (middle := 0.5 * (outside + inside)) != inside:
+        if pays(middle):
+            inside = middle
         else:
-            low = middle
-    return _unrank(low), _unrank(high)
+            outside = middle
+    return outside, inside
 
 
 def shortest(estimate: float, fits: Callable[[float], bool]) -> float:
@@ -50,7 +48,7 @@ def _unrecognised(detail: str) -> RefusedError:
     )
 
 
-def _plain_strike(payoff: Any, side: int) -> float | None:
+def _plain_strike(payoff: Function, side: int) -> float | None:
     """A plain payoff's strike in a few calls, or None if the payoff isn't plain."""
     for x in (0.0, side * 2.0**45):
         if paid := payoff(x):
@@ -67,8 +65,9 @@ def _plain_strike(payoff: Any, side: int) -> float | None:
     return None
 
 
-def read_payoff(payoff: Any) -> OptionTerms:
+def read_payoff(native: ql.Payoff) -> OptionTerms:
     """The terms of a payoff on one number. A basket payoff, when called, is its inner payoff."""
+    payoff = functools.partial(_evaluate, wheel.unwrap(native))
     try:
         below, above = payoff(-FAR), payoff(FAR)
     except RuntimeError as error:
@@ -94,7 +93,7 @@ def read_payoff(payoff: Any) -> OptionTerms:
     points = [first_in + side * step * (abs(first_in) + abs(paid) + 1e-9) for step in (0.0, 0.37, 1.9, 1e3)]
     points += [0.0] if side * first_in < 0.0 else []
 
-    def pays(amount: Callable[[float], float]) -> bool:
+    def pays(amount: Function) -> bool:
         return all(payoff(x) == amount(x) for x in points)
 
     def is_second_strike(level: float) -> bool:

@@ -1,9 +1,13 @@
 """An option's contract terms as plain values."""
 
 import math
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import QuantLib as ql
 
 PAYOFF_NAMES = {"plain": "plain vanilla", "cash": "cash-or-nothing", "asset": "asset-or-nothing", "gap": "gap"}
 
@@ -16,6 +20,17 @@ class Parts(NamedTuple):
     plain: float
     cash: float
     cash_per_strike: float
+
+
+class Contract(NamedTuple):
+    """`OptionTerms` as the built-in engines use them. Days are serial numbers."""
+
+    parts: Parts
+    strike: float
+    expiry: int
+    payment: int
+    weights: tuple[float, ...]
+    weights_are_relative: bool  # only their ratios are known
 
 
 @dataclass(frozen=True)
@@ -37,33 +52,36 @@ class OptionTerms:
     strike: float
     cash: float | None = None
     second_strike: float | None = None
-    expiry: Any = None
+    expiry: ql.Date = None
     weights: tuple[float, ...] = (1.0,)
     _weights_are_relative: bool = field(default=False, repr=False)
 
-    def _described(self) -> dict[str, Any]:
-        """The payoff's part of ``additionalResults()``."""
-        names = "payoff", "option_type", "strike", "cash", "second_strike"
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-
     @cached_property
-    def _day(self) -> int:
-        return self.expiry.serialNumber()
+    def _contract(self) -> Contract:
+        day = self.expiry.serialNumber()
+        return Contract(parts_of(self), self.strike, day, day, self.weights, self._weights_are_relative)
 
-    @cached_property
-    def _parts(self) -> Parts:
-        side, strike = float(self.option_type), self.strike
-        if self.cash is not None:
-            return Parts(side, strike, 0.0, self.cash, 0.0)
-        if self.second_strike is not None:  # a gap option alone is exercised at the strike itself
-            trigger = math.nextafter(strike, -side * math.inf)
-            return Parts(side, trigger, 1.0, side * (strike - self.second_strike), side)
-        if self.payoff == "asset":
-            return Parts(side, strike, side, strike, 1.0)
-        return Parts(side, strike, 1.0, 0.0, 0.0)
 
-    @cached_property
-    def _orientation(self) -> tuple[int, int, float, float]:
-        """Which process is the long leg and which the short, and the two weights' sizes."""
-        long, short = (0, 1) if self.weights[0] > 0.0 else (1, 0)
-        return long, short, self.weights[long], -self.weights[short]
+contract_of: Callable[[OptionTerms], Contract] = operator.attrgetter("_contract")
+
+
+def parts_of(terms: OptionTerms) -> Parts:
+    side, strike = float(terms.option_type), float(terms.strike)
+    if terms.cash is not None:
+        return Parts(side, strike, 0.0, terms.cash, 0.0)
+    if terms.second_strike is not None:  # a gap option alone is exercised at the strike itself
+        return Parts(side, math.nextafter(strike, -side * math.inf), 1.0, side * (strike - terms.second_strike), side)
+    if terms.payoff == "asset":
+        return Parts(side, strike, side, strike, 1.0)
+    return Parts(side, strike, 1.0, 0.0, 0.0)
+
+
+def payoff_details(terms: OptionTerms) -> dict[str, object]:
+    """The payoff's part of ``additionalResults()``."""
+    names = "payoff", "option_type", "strike", "cash", "second_strike"
+    return {name: getattr(terms, name) for name in names if getattr(terms, name) is not None}
+
+
+def describe(terms: OptionTerms) -> str:
+    expiry = "" if terms.expiry is None else f", expiry {terms.expiry.ISO()}"
+    return f"{terms.payoff} {'call' if terms.option_type > 0 else 'put'} at {terms.strike:.10g}{expiry}"

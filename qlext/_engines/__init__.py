@@ -1,1 +1,1 @@
-"""The engines, each of which joins a market reading to a formula."""
+"""The built-in engines, by family. `pricer` has the shape that they share."""

@@ -1,22 +1,24 @@
 """Digital caps and floors on a QuantLib leg."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import QuantLib as ql
 
-from qlext._bridge.attached import Attached, greek
+from qlext._arguments import flag, wrong_type
 from qlext._bridge.engine import PricingEngine
+from qlext._bridge.instrument import Attached, greek
 from qlext._bridge.observe import Source
 from qlext._bridge.payoff import read_payoff
-from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms
-from qlext._errors import RefusedError, flag, wrong_type
-from qlext._market.coupons import Coupon, read_leg
+from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms, describe
+from qlext._errors import RefusedError
+from qlext._market.coupons import Leg, read_leg
 
 
 @dataclass(frozen=True, eq=False)
 class CapTerms:
-    coupons: tuple[Coupon, ...]
+    leg: Leg
     payoff: OptionTerms  # on a coupon's rate
     include_strike: bool
 
@@ -34,7 +36,7 @@ class DigitalCapFloor(Attached, ql.Stock):
         include_strike: Whether a fixing exactly at the strike pays.
     """
 
-    def __init__(self, leg: Any, payoff: Any, *, include_strike: bool = True) -> None:
+    def __init__(self, leg: Iterable[ql.CashFlow], payoff: ql.Payoff, *, include_strike: bool = True) -> None:
         # ql.Stock is the simplest ql.Instrument that can be built. Its quote stays empty, so C++ fails loudly.
         super().__init__(ql.QuoteHandle())
         wanted = "a ql.CashOrNothingPayoff or ql.AssetOrNothingPayoff"
@@ -43,12 +45,22 @@ class DigitalCapFloor(Attached, ql.Stock):
         if (terms := read_payoff(payoff)).payoff not in ("cash", "asset"):
             raise RefusedError(f"payoff is {PAYOFF_NAMES[terms.payoff]}; it must be {wanted}")
         self._terms = CapTerms(read_leg(leg), terms, flag("include_strike", include_strike))
-        natives = [coupon.native for coupon in self._terms.coupons]
+        natives = [coupon.native for coupon in self._terms.leg.coupons]
         self._inputs = [Source(*natives, *(native.index() for native in natives))]
-        self._last = max(self._terms.coupons, key=lambda coupon: coupon.payment).native
+        self._last = max(self._terms.leg.coupons, key=lambda coupon: coupon.payment).native
 
     def _read_terms(self, engine: PricingEngine) -> CapTerms:
         return self._terms
+
+    def _describe(self) -> str:
+        count = len(self._terms.leg.coupons)
+        return f"{describe(self._terms.payoff)} on {count} coupon{'s' * (count > 1)}"
+
+    def deepUpdate(self) -> None:
+        """Read the market afresh at the next request, and have the coupons do so too."""
+        if hasattr(ql.Swap, "deepUpdate"):  # the wheel reaches coupons only through an instrument
+            ql.Swap([coupon.native for coupon in self._terms.leg.coupons], []).deepUpdate()
+        super().deepUpdate()
 
     def _native(self, name: str) -> Any:
         if name in ("freeze", "unfreeze", "deepUpdate", "pricingEngine"):
@@ -57,7 +69,7 @@ class DigitalCapFloor(Attached, ql.Stock):
             return 0.0
         raise RuntimeError("null pricing engine: give this DigitalCapFloor a qlext.DigitalCapFloorEngine")
 
-    def setPricingEngine(self, engine: Any) -> None:
+    def setPricingEngine(self, engine: PricingEngine | None) -> None:
         """Price with ``engine``, a `DigitalCapFloorEngine`, from now on."""
         if engine is not None and not isinstance(engine, PricingEngine):
             raise wrong_type("engine", engine, "a qlext.DigitalCapFloorEngine")

@@ -1,1 +1,1 @@
-"""Reads QuantLib processes, curves, smiles and coupons as plain numbers, and caches what it reads."""
+"""Reads QuantLib processes, curves, smiles and coupons as plain numbers, afresh each time."""

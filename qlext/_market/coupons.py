@@ -1,13 +1,17 @@
 """A floating leg's coupons: their fixed terms, and their forwards."""
 
 import contextlib
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import QuantLib as ql
 
-from qlext._errors import PricingError, RefusedError, wrong_type
-from qlext._market.sources import iso
+from qlext._arguments import wrong_type
+from qlext._bridge import wheel
+from qlext._errors import PricingError, RefusedError
+from qlext._market.dates import iso
+from qlext.formulas._arrays import Array
 
 # Casts that pick out floating coupons that pay something other than one Ibor or overnight rate.
 _OTHER_KINDS = {
@@ -15,6 +19,7 @@ _OTHER_KINDS = {
     "as_multiple_resets_coupon": "a multiple-resets coupon",
     "as_sub_periods_coupon": "a multiple-resets (sub-periods) coupon",
 }
+_adjusted_fixing = wheel.method(ql.FloatingRateCoupon, "adjustedFixing")
 _CAPPED = "a coupon that is already capped or floored"
 
 
@@ -22,7 +27,7 @@ class Coupon(NamedTuple):
     """Days are serial numbers. The coupon's rate is ``gearing * forward + spread``."""
 
     position: int
-    native: Any
+    native: ql.FloatingRateCoupon
     is_overnight: bool
     is_plain_ibor: bool  # known from its Python class, which coupons inside a leg have lost
     start: int
@@ -56,9 +61,7 @@ class Coupon(NamedTuple):
         """Inside a leg, a capped Ibor coupon shows itself only through a rate that isn't its index's."""
         if self.is_overnight or self.is_plain_ibor:
             return
-        excess = self.forward() - self.native.indexFixing()
-        if self.native.isInArrears():
-            excess -= self.native.convexityAdjustment()
+        excess = self.forward() - self.native.indexFixing() - self.native.convexityAdjustment()
         if abs(excess) > 1e-15 * (1.0 + abs(self.spread / self.gearing)):
             raise _refuse(self.position, f"{_CAPPED}, or otherwise doesn't pay its index's rate")
 
@@ -67,7 +70,7 @@ def _refuse(position: int, what: str) -> RefusedError:
     return RefusedError(f"leg[{position}] is {what}; it must be a plain Ibor or overnight coupon")
 
 
-def _read(position: int, cashflow: Any) -> Coupon:
+def _read(position: int, cashflow: ql.CashFlow) -> Coupon:
     if not isinstance(cashflow, ql.CashFlow):
         raise wrong_type(f"leg[{position}]", cashflow, "an Ibor or overnight coupon")
     native = ql.as_floating_rate_coupon(cashflow)
@@ -95,10 +98,49 @@ def _read(position: int, cashflow: Any) -> Coupon:
     return coupon
 
 
-def read_leg(leg: Any) -> tuple[Coupon, ...]:
+class Leg:
+    """The coupons, and their fixed terms again as columns."""
+
+    def __init__(self, coupons: Sequence[Coupon]) -> None:
+        def column(name: str) -> Array:
+            return np.array([getattr(coupon, name) for coupon in coupons])
+
+        self.coupons, self.positions = coupons, [coupon.position for coupon in coupons]
+        self.first_fixing, self.fixing, self.payment = map(column, ("first_fixing", "fixing", "payment"))
+        self.gearing, self.spread, self.is_overnight = map(column, ("gearing", "spread", "is_overnight"))
+        self.accrued = column("nominal") * column("accrual")
+        self._rest: Leg | None = None
+        self._unwrapped = [wheel.unwrap(coupon.native) for coupon in coupons]
+        self._is_checked = False
+
+    def paid_after(self, settled: int, today: int) -> "Leg":
+        """Without the coupons that are paid by ``settled``. QuantLib's settings decide for today's."""
+        if self.payment.min() > settled:
+            return self
+        unpaid = [
+            coupon
+            for coupon in self.coupons
+            if coupon.payment > settled or (coupon.payment == settled == today and not coupon.native.hasOccurred())
+        ]
+        if self._rest is None or self._rest.coupons != unpaid:
+            self._rest = Leg(unpaid)
+        return self._rest
+
+    def forwards(self) -> Array:
+        try:
+            forwards = np.fromiter(map(_adjusted_fixing, self._unwrapped), float)
+        except RuntimeError:
+            forwards = np.array([coupon.forward() for coupon in self.coupons])  # says what is wrong
+        for coupon in self.coupons[-1:] if self._is_checked else self.coupons:  # the last has the most option value
+            coupon.require_uncapped()
+        self._is_checked = True
+        return forwards
+
+
+def read_leg(leg: Iterable[ql.CashFlow]) -> Leg:
     if not isinstance(leg, Iterable):
         raise wrong_type("leg", leg, "a sequence of coupons, such as a ql.IborLeg or [coupon]")
-    coupons = tuple(_read(position, cashflow) for position, cashflow in enumerate(leg))
+    coupons = [_read(position, cashflow) for position, cashflow in enumerate(leg)]
     if not coupons:
         raise ValueError("leg is empty; it must have at least one coupon")
-    return coupons
+    return Leg(coupons)

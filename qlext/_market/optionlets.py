@@ -2,15 +2,28 @@
 
 import functools
 import re
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import QuantLib as ql
 
-from qlext._bridge.observe import Source
-from qlext._errors import PricingError, wrong_type
-from qlext._market.coupons import Coupon
-from qlext._market.smile import Smile, section_kind, section_smile
-from qlext._market.sources import DAYS_PER_YEAR, TermStructure, date_of, iso, read_vol
+from qlext._arguments import wrong_type
+from qlext._bridge import wheel
+from qlext._errors import PricingError
+from qlext._market.dates import DAYS_PER_YEAR, date_of, iso
+from qlext._market.smile import SlopeRule, Smile, SmilePoint, section_kind, section_smile
+from qlext._market.sources import VolStructure
+from qlext.formulas._arrays import Array
+
+Handle: TypeAlias = ql.OptionletVolatilityStructureHandle
+OptionletLike: TypeAlias = ql.OptionletVolatilityStructure | Handle | ql.SmileSection
+
+
+class Fixings(NamedTuple):
+    """When each rate fixes. One whose vol decays over its period has a ``first`` day before its ``last``."""
+
+    first: Array
+    last: Array
 
 
 def _decayed_time(first: float, last: float) -> float:
@@ -19,17 +32,18 @@ def _decayed_time(first: float, last: float) -> float:
     return start + (last - start) ** 3 / (3.0 * (last - first) ** 2) if last > start else start
 
 
-class OptionletSurface(TermStructure):
-    _clock: tuple[int, str] | None = None
-    _times: dict[int, float]
+class OptionletSurface(VolStructure, handle_class=Handle):
+    _vol = staticmethod(wheel.method(Handle, "volatility"))
+
+    @property
+    def observable(self) -> Handle:
+        return self.handle
 
     def kind(self) -> tuple[bool, float]:
         """Whether the vols are normal, and their shift if not."""
-        if "kind" not in self.memo:
-            if not self.handle:
-                raise PricingError("volatility is an empty handle; link it to an optionlet structure")
-            self.memo["kind"] = self._ask() if hasattr(self.handle, "volatilityType") else self._infer()
-        return self.memo["kind"]
+        if not self.handle:
+            raise PricingError("volatility is an empty handle; link it to an optionlet structure")
+        return self._ask() if hasattr(self.handle, "volatilityType") else self._infer()
 
     def _ask(self) -> tuple[bool, float]:
         normal = self.handle.volatilityType() == ql.Normal
@@ -53,62 +67,67 @@ class OptionletSurface(TermStructure):
                 return False, shift
         raise PricingError(f"volatility has a shift near {shift:g}; on this QuantLib it must have at most six digits")
 
-    def is_unbounded(self) -> bool:
-        """Whether it covers every strike, which among the wheel's structures means a constant vol."""
-        return self.handle.maxStrike() > 1e300
-
-    def smiles(self, coupons: list[Coupon], today: int, decaying: bool) -> list[Smile]:
-        """A smile for each coupon, all of which have yet to fix."""
-        normal, shift = self.kind()
+    def _days_and_times(self, fixings: Fixings) -> tuple[list[int], Array]:
         reference = self.handle.referenceDate().serialNumber()
-        if self._clock != (clock := (reference, self.handle.dayCounter().name())):  # times outlive a move in vols
-            self._clock, self._times = clock, {}
-        smiles = []
-        for coupon in coupons:
-            day, time = coupon.fixing, self._times.get(coupon.fixing)
-            if time is None:
-                time = self._times[day] = self.time(day) if day > reference else 0.0
-            if decaying and coupon.is_overnight and time > 0.0:
-                day = max(coupon.first_fixing, reference + 1)
-                time = _decayed_time(self.handle.timeFromReference(date_of(coupon.first_fixing)), time)
-            smiles.append(Smile(functools.partial(read_vol, self.handle.volatility, day), time, normal, shift))
-        return smiles
+        days = np.maximum(fixings.last, reference).tolist()
+        times = self.times(days)
+        for i in np.flatnonzero((fixings.first < fixings.last) & (times > 0.0)).tolist():
+            first = int(fixings.first[i])
+            days[i] = max(first, reference + 1)
+            times[i] = _decayed_time(self.handle.timeFromReference(date_of(first)), times[i])
+        return days, times
+
+    def smile(self, first: int, last: int, today: int) -> Smile:
+        (day,), times = self._days_and_times(Fixings(np.array([first]), np.array([last])))
+        return Smile(functools.partial(self.vol, day), times.item(), *self.kind())
+
+    def read(
+        self, fixings: Fixings, today: int, rule: SlopeRule, strikes: Array, scales: Array
+    ) -> tuple[Array, SmilePoint]:
+        """The variance times and the smiles at the strikes, for rates that have yet to fix."""
+        days, times = self._days_and_times(fixings)
+        smiles = Smile(lambda at: self.vols(days, at.tolist()), times, *self.kind())
+
+        def one(i: int) -> Smile:
+            return smiles._replace(vol=functools.partial(self.vol, days[i]), time=times.item(i))
+
+        return times, rule.read_many(smiles, one, strikes, scales)
 
 
-class OptionletSection(Source):
+class OptionletSection:
     handle = None
 
-    def __init__(self, section: Any) -> None:
-        super().__init__(section)
-        self._section = section
+    def __init__(self, section: ql.SmileSection) -> None:
+        self._section = self.observable = section
 
     def kind(self) -> tuple[bool, float]:
         return section_kind(self._section)
 
-    def is_unbounded(self) -> bool:
-        return False
+    def smile(self, first: int, last: int, today: int) -> Smile:
+        smile = section_smile("volatility", self._section, last, today)
+        return smile._replace(time=_decayed_time(smile.time - (last - first) / DAYS_PER_YEAR, smile.time))
 
-    def smiles(self, coupons: list[Coupon], today: int, decaying: bool) -> list[Smile]:
-        if len(days := sorted({coupon.fixing for coupon in coupons})) > 1:
+    def read(
+        self, fixings: Fixings, today: int, rule: SlopeRule, strikes: Array, scales: Array
+    ) -> tuple[Array, SmilePoint]:
+        if len(days := sorted(set(fixings.last.tolist()))) > 1:
             raise PricingError(
                 f"volatility is a ql.SmileSection, but the leg has {len(days)} fixings to come, from {iso(days[0])}; "
                 "a section serves a single fixing, so pass an optionlet structure"
             )
-        smiles = []
-        for coupon in coupons:
-            smile = section_smile("volatility", self._section, coupon.fixing, today)
-            if decaying and coupon.is_overnight:
-                first = smile.time - (coupon.fixing - coupon.first_fixing) / DAYS_PER_YEAR
-                smile = smile._replace(time=_decayed_time(first, smile.time))
-            smiles.append(smile)
-        return smiles
+        smiles = [self.smile(first, days[0], today) for first in fixings.first.tolist()]
+        points = map(rule.read, smiles, strikes.tolist(), scales.tolist())
+        return np.array([smile.time for smile in smiles]), SmilePoint(*map(np.array, zip(*points, strict=True)))
 
 
-def optionlets(value: Any) -> OptionletSurface | OptionletSection:
-    if isinstance(value, ql.SmileSection):
-        return OptionletSection.of(value)
-    if not isinstance(value, ql.OptionletVolatilityStructure | ql.OptionletVolatilityStructureHandle):
+Optionlets = OptionletSurface | OptionletSection
+
+
+def optionlets(value: OptionletLike) -> Optionlets:
+    if not isinstance(value, OptionletLike):
         raise wrong_type(
             "volatility", value, "a ql.OptionletVolatilityStructure, a handle to one, or a ql.SmileSection"
         )
-    return OptionletSurface.of(value, ql.OptionletVolatilityStructureHandle)
+    if isinstance(value, ql.SmileSection):
+        return OptionletSection(value)
+    return OptionletSurface(value if isinstance(value, ql.OptionletVolatilityStructureHandle) else Handle(value))

@@ -1,18 +1,22 @@
 """The market as it would be read after each of several shocks, without moving anything."""
 
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import QuantLib as ql
 
-from qlext._bridge.observe import address
-from qlext._errors import PricingError, wrong_type
+from qlext._arguments import wrong_type
+from qlext._bridge.wheel import address
+from qlext._errors import PricingError
 from qlext._market.asset import Asset
-from qlext._market.sources import Correlation, Curve, iso
+from qlext._market.dates import iso
+from qlext._market.sources import Correlation, Curve, Discounting
+from qlext._market.view import Lognormal, Market
 from qlext.formulas import _arrays
-from qlext.formulas._arrays import Array
+from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._kernels.entries import MAX_STD_DEV
 
 # For each kind of shock: the part of a process that it moves, and that part's class and handle class.
@@ -37,120 +41,122 @@ def _target(kind: str, key: Any) -> int:
     return address((key if isinstance(key, handle) else handle(key)).currentLink())
 
 
-class Shocks:
-    def __init__(self, **shocks: Any) -> None:
-        self._by_kind: dict[str, dict[int, Array]] = {kind: {} for kind in _TARGETS}
-        self._used: set[tuple[str, int]] = set()
-        self._memo: dict[Any, Any] = {}
-        lengths = {}
-        for kind, given in shocks.items():
-            keyed = isinstance(given, Mapping)
-            for number, (key, values) in enumerate(
-                given.items() if keyed else [] if given is None else [(None, given)]
-            ):
-                name = f"{kind}[key {number}]" if keyed else kind
-                array = _arrays.reals(name, values).astype(float)
-                if array.ndim > 1 or not array.size:
-                    raise ValueError(f"{name} has shape {array.shape}; it must be a number, or one number per scenario")
-                if kind == "spot":
-                    _arrays.require(name, array, lambda x: x > -1.0, "above -1: it is a relative change in the spot")
-                target = _target(kind, key) if keyed else _EVERYTHING
-                if target in self._by_kind[kind]:
-                    raise ValueError(f"{name} names an object that an earlier key names too; give it once")
-                self._by_kind[kind][target] = array
-                lengths.update({name: len(array)} if array.ndim else {})
-        if not any(self._by_kind.values()):
+def _by_target(kind: str, given: Any) -> dict[int, tuple[str, Array]]:
+    """One kind of shock: its name in messages and its values, by the address of what it moves."""
+    if not isinstance(given, Mapping):
+        named = [] if given is None else [(kind, _EVERYTHING, given)]
+    else:
+        named = [(f"{kind}[key {i}]", _target(kind, key), values) for i, (key, values) in enumerate(given.items())]
+    found: dict[int, tuple[str, Array]] = {}
+    for name, target, values in named:
+        array = _arrays.reals(name, values).astype(float)
+        if array.ndim > 1 or not array.size:
+            raise ValueError(f"{name} has shape {array.shape}; it must be a number, or one number per scenario")
+        if kind == "spot":
+            _arrays.require(name, array, lambda x: x > -1.0, "above -1: it is a relative change in the spot")
+        if target in found:
+            raise ValueError(f"{name} names an object that an earlier key names too; give it once")
+        found[target] = name, array
+    return found
+
+
+def _shared(read: Callable[..., Any]) -> Callable[..., Any]:
+    """Trades share this reading for the length of one call to a book."""
+
+    @functools.wraps(read)
+    def shared(self: "ShockedMarket", source: Any, *rest: object) -> Any:
+        key = read, source.key, *rest
+        if key not in self._readings:
+            if len(self._readings) * self.scenarios > _KEPT:
+                self._readings.clear()
+            self._readings[key] = read(self, source, *rest)
+        return self._readings[key]
+
+    return shared
+
+
+class ShockedMarket(Market):
+    def __init__(self, **shocks: object) -> None:
+        self._shocks = {kind: _by_target(kind, shocks.get(kind)) for kind in _TARGETS}
+        self._readings: dict[object, Any] = {}
+        given = [shock for by_target in self._shocks.values() for shock in by_target.values()]
+        if not given:
             raise ValueError("no shocks are given; pass at least one of spot, vol, rate and correlation")
+        lengths = {name: len(array) for name, array in given if array.ndim}
         if len(set(lengths.values())) > 1:
             shown = ", ".join(f"{name} {length}" for name, length in lengths.items())
             raise ValueError(f"the shocks' lengths are {shown}; they must be equal, with one entry per scenario")
-        self.is_keyed = any(isinstance(given, Mapping) for given in shocks.values())
-        self.count = next(iter(lengths.values()), 1)
+        self.scenarios = next(iter(lengths.values()), 1)
 
-    def has(self, kind: str) -> bool:
-        """Whether any shock of this kind is not zero."""
-        return any(array.any() for array in self._by_kind[kind].values())
+    def require_keys_among(self, shockable: Iterable[tuple[str, Any]]) -> None:
+        """``shockable`` has each (kind, handle) that the book reads."""
+        unused = {(kind, target): name for kind, found in self._shocks.items() for target, (name, _) in found.items()}
+        unused = {key: name for key, name in unused.items() if key[1] != _EVERYTHING}
+        for kind, handle in shockable if unused else ():
+            if self._shocks[kind] and handle:
+                unused.pop((kind, address(handle.currentLink())), None)
+                if not unused:
+                    return
+        if unused:
+            raise ValueError(f"{min(unused.values())} is not used by any trade in the book; key it by one that is")
 
-    def of(self, kind: str, handle: Any, *, in_role: bool = True) -> Array:
-        """The shocks to the object behind ``handle``. Those for everything reach it only ``in_role``."""
-        given = self._by_kind[kind]
+    def shifts_any(self, kind: str) -> bool:
+        return any(array.any() for _, array in self._shocks[kind].values())
+
+    def shift(self, kind: str, handle: Any, *, in_role: bool = True) -> Array:
+        """Shocks for everything reach the object only ``in_role``."""
+        given = self._shocks[kind]
         target = _EVERYTHING if in_role else -1
         if given and _EVERYTHING not in given:
             target = address(handle.currentLink()) if handle else -1
-            self._used.add((kind, target))
-        return np.broadcast_to(given.get(target, 0.0), (self.count,))
+        return np.broadcast_to(given[target][1] if target in given else 0.0, (self.scenarios,))[:, None]
 
-    def touch(self, asset: Asset) -> None:
-        """Note that the book depends on this asset, whether or not anything on it is still alive."""
-        for kind, source in (
-            ("spot", asset.quote),
-            ("vol", asset.surface),
-            ("rate", asset.rates),
-            ("rate", asset.dividends),
-        ):
-            self.of(kind, source.handle)
+    @_shared
+    def _discount(self, curve: Curve, day: int, in_role: bool) -> Array:
+        return curve.discount(day) * np.exp(-self.shift("rate", curve.handle, in_role=in_role) * curve.time(day))
 
-    def require_all_used(self) -> None:
-        for kind, given in self._by_kind.items():
-            for number, target in enumerate(given):
-                if target != _EVERYTHING and (kind, target) not in self._used:
-                    raise ValueError(
-                        f"{kind}[key {number}] is not used by any trade in the book; key it by one that is"
-                    )
+    def discount(self, discounting: Discounting, day: int) -> Array:
+        return self._discount(discounting.curve(), day, True)
 
-    def _remember(self, key: Any, work_out: Callable[[], Any]) -> Any:
-        if key not in self._memo:
-            if len(self._memo) * self.count > _KEPT:
-                self._memo.clear()
-            self._memo[key] = work_out()
-        return self._memo[key]
-
-    def discount(self, curve: Curve, day: int, *, in_role: bool = True) -> Array:
-        return self._remember(
-            (curve, day, in_role),
-            lambda: curve.discount(day) * np.exp(-self.of("rate", curve.handle, in_role=in_role) * curve.time(day)),
-        )
-
+    @_shared
     def forward(self, asset: Asset, day: int) -> Array:
-        def work_out() -> Array:
-            asset.forward(day)  # reports a bad curve before its link is followed
-            spot = asset.spot() * (1.0 + self.of("spot", asset.quote.handle))
-            return (
-                spot * self.discount(asset.dividends, day, in_role=asset.is_future()) / self.discount(asset.rates, day)
-            )
+        asset.forward(day)  # reports a bad spot or curve by name
+        spot = asset.quote.value("the spot") * (1.0 + self.shift("spot", asset.quote.handle))
+        return spot * self._discount(asset.dividends, day, asset.is_future()) / self._discount(asset.rates, day, True)
 
-        return self._remember((asset, day), work_out)
+    @_shared
+    def lognormal(self, asset: Asset, day: int) -> Lognormal:
+        forward, surface = self.forward(asset, day), asset.surface
+        strikes, where = np.unique(forward.ravel(), return_inverse=True)
+        try:
+            time = surface.time(day)
+            vols = surface.vols(day, strikes.tolist()) if time > 0.0 else np.zeros(len(strikes))
+            return Lognormal(forward, self.std_dev(vols[where, None], math.sqrt(time), surface.handle, day))
+        except PricingError as error:
+            raise asset.named(error) from None
 
-    def std_dev(self, vol: Any, handle: Any, time: float, day: int) -> Array:
-        """The standard deviation in each scenario, where the unshocked vol is ``vol``."""
-        shocked = vol + self.of("vol", handle)
-        std_dev = shocked * math.sqrt(time)
-        if (bad := ((std_dev < 0.0) | (std_dev > MAX_STD_DEV))).any():
-            scenario = int(bad.argmax())
+    def std_dev(self, vol: Numbers, root_time: Numbers, handle: object, day: Numbers) -> Array:
+        shocked = vol + self.shift("vol", handle)
+        std_dev = shocked * root_time
+        if (bad := (std_dev < 0.0) | (std_dev > MAX_STD_DEV)).any():
+            first = np.unravel_index(bad.argmax(), bad.shape)
+            when, found = (np.broadcast_to(x, bad.shape)[first] for x in (day, shocked))
             raise PricingError(
-                f"in scenario {scenario} the volatility for {iso(day)} is {shocked[scenario]:.6g}; it must be a "
-                "decimal of at least 0, so reduce the vol shock"
+                f"in scenario {first[0]} the volatility for {iso(int(when))} is {found:.6g}; it must be a decimal of "
+                "at least 0, so reduce the vol shock"
             )
         return std_dev
 
-    def lognormal(self, asset: Asset, day: int) -> Array:
-        """The forwards, and the standard deviations at those strikes."""
+    def quoted_correlation(self, correlation: Correlation, day: int) -> Array:
+        shift = self.shift("correlation", correlation.quote and correlation.quote.handle)
+        return super().quoted_correlation(correlation, day) + shift
 
-        def work_out() -> Array:
-            forward, surface = self.forward(asset, day), asset.surface
-            strikes, where = np.unique(forward, return_inverse=True)
-            time = surface.time(day)
-            vols = surface.vols(day, strikes.tolist()) if time > 0.0 else np.zeros(len(strikes))
-            return np.array([forward, self.std_dev(vols[where], surface.handle, time, day)])
-
-        return self._remember((asset, day, "lognormal"), work_out)
-
-    def correlation(self, correlation: Correlation) -> Array:
-        shocked = correlation.value() + self.of("correlation", correlation.quote and correlation.quote.handle)
+    def correlation(self, quoted: Numbers, constant: Numbers) -> Array:
+        shocked = np.add(quoted, constant)
         if (bad := abs(shocked) > 1.0 + 1e-15).any():
-            scenario = int(bad.argmax())
+            first = np.unravel_index(bad.argmax(), bad.shape)
             raise PricingError(
-                f"in scenario {scenario} the correlation is {shocked[scenario]:.6g}; it must be between -1 and 1, "
+                f"in scenario {first[0]} the correlation is {shocked[first]:.6g}; it must be between -1 and 1, "
                 "so reduce the correlation shock"
             )
         return shocked.clip(-1.0, 1.0)

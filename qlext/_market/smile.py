@@ -1,45 +1,52 @@
 """A vol and its slope at a strike, from a surface or a smile section."""
 
-import functools
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import QuantLib as ql
 
-from qlext._errors import OutOfRangeError, PricingError, choice, positive
-from qlext._market.sources import DAYS_PER_YEAR, iso, read_vol
+from qlext._arguments import choice, positive
+from qlext._bridge import wheel
+from qlext._errors import OutOfRangeError, PricingError
+from qlext._market.dates import DAYS_PER_YEAR, iso
+from qlext._market.sources import unreadable_vol
+from qlext.formulas._arrays import Array, Numbers, any_of
 
 _STENCILS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0.0)}
 _RELATIVE_STEP = 1e-4
+_section_vol = wheel.method(ql.SmileSection, "volatility")
 
 
 class Smile(NamedTuple):
-    """Vols by strike for one expiry."""
+    """Vols by strike for one expiry. For many at once, ``time`` is an array, and ``vol`` takes a strike for each."""
 
-    vol: Callable[[float], float]  # raises OutOfRangeError where there is none
-    time: float
+    vol: Callable[[Numbers], Numbers]  # raises OutOfRangeError where there is none
+    time: Numbers
     normal: bool = False
     shift: float = 0.0
     low: float = -math.inf  # the quoted strikes, for sources that extrapolate without being asked
     high: float = math.inf
 
-    def is_uncertain(self, strike: float) -> bool:
+    def is_uncertain(self, strike: Numbers) -> Numbers:
         """If not, an option at this strike needs no vol, and the smile may have none to give."""
-        return self.time > 0.0 and (self.normal or strike + self.shift > 0.0)
+        return (self.time > 0.0) & (self.normal or strike + self.shift > 0.0)
 
-    def default_step(self, strike: float, vol: float) -> float:
-        if self.normal:
-            return _RELATIVE_STEP * (max(abs(strike), vol * math.sqrt(self.time)) or 0.01)
-        return _RELATIVE_STEP * (strike + self.shift)
+    def default_step(self, strike: Numbers, vol: Numbers) -> Numbers:
+        if not self.normal:
+            return _RELATIVE_STEP * (strike + self.shift)
+        size = np.maximum(abs(strike), vol * self.time**0.5)
+        return _RELATIVE_STEP * (size + 0.01 * (size == 0.0))
 
 
 class SmilePoint(NamedTuple):
-    vol: float
-    slope: float
-    step: float
-    collapsed: bool = False  # the vol is 0 here but not beside, so time value vanishes at one strike alone
+    vol: Numbers
+    slope: Numbers
+    step: Numbers
+    collapsed: Numbers = False  # the vol is 0 here but not beside, so time value vanishes at one strike alone
 
 
 NO_SMILE = SmilePoint(0.0, 0.0, 0.0)
@@ -57,40 +64,50 @@ class SlopeRule:
         if self.step is not None:
             object.__setattr__(self, "step", positive("step", self.step))
 
+    def _difference(self, stencil: str, smile: Smile, strike: Numbers, vol: Numbers, scale: Numbers) -> SmilePoint:
+        step = smile.default_step(strike, vol) if self.step is None else self.step * abs(scale)
+        first, second = (
+            strike + share * step * scale / abs(scale) if share else strike for share in _STENCILS[stencil]
+        )
+        if any_of(first == second):
+            raise ValueError(f"step is {self.step!r}; it must be large enough to move strike {np.max(strike):.10g}")
+        for end in (first, second):
+            leaves = (smile.low <= strike) & (strike <= smile.high) & ((end < smile.low) | (end > smile.high))
+            if any_of(leaves | (smile.is_uncertain(end) ^ True)):
+                raise OutOfRangeError
+        before, after = (vol if end is strike else smile.vol(end) for end in (first, second))
+        collapsed = (vol < 1e-6 * before) | (vol < 1e-6 * after)
+        return SmilePoint(vol, (after - before) / (second - first), step, collapsed)
+
     def read(self, smile: Smile, strike: float, scale: float = 1.0) -> SmilePoint:
         """``scale`` is the change in ``strike`` per unit of the contract's own strike."""
         if not smile.is_uncertain(strike):
             return NO_SMILE
-        read = smile.vol
-        vol = read(strike)
+        vol = smile.vol(strike)
+        for stencil in (self.slope, "backward", "forward"):  # one-sided where the strikes end
+            with contextlib.suppress(OutOfRangeError):
+                return self._difference(stencil, smile, strike, vol, scale)
         step = smile.default_step(strike, vol) if self.step is None else self.step * abs(scale)
-        quoted = smile.low <= strike <= smile.high
-        for name in (self.slope, "backward", "forward"):  # one-sided where the strikes end
-            first, second = _STENCILS[name]
-            low, high = sorted(
-                (strike + first * math.copysign(step, scale), strike + second * math.copysign(step, scale))
-            )
-            if low == high:
-                raise ValueError(f"step is {self.step!r}; it must be large enough to move strike {strike:.10g}")
-            if (quoted and (low < smile.low or high > smile.high)) or not smile.is_uncertain(low):
-                continue
-            try:
-                below, above = vol if low == strike else read(low), vol if high == strike else read(high)
-            except OutOfRangeError:
-                continue
-            return SmilePoint(vol, (above - below) / (high - low), step, vol < 1e-6 * max(below, above))
         raise PricingError(
             f"step is {step:g}, which leaves the quoted strikes on both sides of {strike:.10g}; use a smaller one"
         )
 
+    def read_many(self, smiles: Smile, one: Callable[[int], Smile], strikes: Array, scales: Array) -> SmilePoint:
+        """`read` for many expiries at once, or else ``one`` by one, where any is at the end of its strikes."""
+        if smiles.is_uncertain(strikes).all():
+            with contextlib.suppress(OutOfRangeError):
+                return self._difference(self.slope, smiles, strikes, smiles.vol(strikes), scales)
+        points = map(self.read, map(one, range(len(strikes))), strikes.tolist(), scales.tolist())
+        return SmilePoint(*map(np.array, zip(*points, strict=True)))
 
-def section_kind(section: Any) -> tuple[bool, float]:
+
+def section_kind(section: ql.SmileSection) -> tuple[bool, float]:
     """Whether a section's vols are normal, and their shift if not."""
     normal = section.volatilityType() == ql.Normal
     return normal, 0.0 if normal else section.shift()
 
 
-def section_smile(name: str, section: Any, day: int, start: int) -> Smile:
+def section_smile(name: str, section: ql.SmileSection, day: int, start: int) -> Smile:
     """A ``ql.SmileSection`` for an expiry on ``day``, seen from ``start``. One for another expiry is refused."""
     if day <= start:
         return Smile(lambda strike: 0.0, 0.0)
@@ -105,12 +122,22 @@ def section_smile(name: str, section: Any, day: int, start: int) -> Smile:
             f"{name} is a smile that expires {found}; it must be one for {iso(day)}, {expected:.6g} years away"
         )
 
-    vol = functools.partial(read_vol, lambda _, strike: section.volatility(strike), day)
+    unwrapped = wheel.unwrap(section)
+
+    def vol(strike: float) -> float:
+        try:
+            found = _section_vol(unwrapped, strike)
+        except RuntimeError as error:
+            raise unreadable_vol(day, strike, error) from None
+        if not 0.0 <= found < math.inf:
+            raise unreadable_vol(day, strike, found)
+        return found
+
     return Smile(vol, time, *section_kind(section), section.minStrike(), section.maxStrike())
 
 
-def strike_derivatives(read: Callable[[float], float], strike: float, step: float) -> tuple[float, float]:
-    """The slope and curvature of a smile.
+def strike_derivatives(read: Callable[[float], float], strike: float, step: float) -> tuple[float, float, float]:
+    """The level, slope and curvature of a smile.
 
     At a kink the slope is the mean of the two sides, and the curvature is that of the smoother side. At the
     edge of the quoted strikes both are one-sided.
@@ -128,8 +155,13 @@ def strike_derivatives(read: Callable[[float], float], strike: float, step: floa
         raise PricingError(f"the volatility can't be read on either side of strike {strike:.10g}; widen the surface")
     if len(sides) == 1:
         near, bend, sign = sides[0]
-        return sign * (near - 0.5 * bend) / step, bend / step**2
+        return centre, sign * (near - 0.5 * bend) / step, bend / step**2
     (down, left, _), (up, right, _) = sides
     middle, smoother = up + down, min(left, right, key=abs)
     bend = middle if abs(middle - smoother) <= 0.1 * abs(middle) else smoother
-    return 0.5 * (up - down) / step, bend / step**2
+    return centre, 0.5 * (up - down) / step, bend / step**2
+
+
+def arbitrage_at(strike: float, day: int, probability: float, collapsed: bool) -> str:
+    found = "a volatility of 0 between positive ones" if collapsed else f"a probability of {probability:.6g}"
+    return f"{found} at strike {strike:.10g} on {iso(day)}"

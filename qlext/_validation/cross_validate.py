@@ -1,20 +1,16 @@
-"""Picks the native routes that suit a trade and its engine."""
+"""Prices a trade by the independent routes that its engine names."""
 
-from typing import Any
+import QuantLib as ql
 
-from qlext._bridge.attached import attachment_of
+from qlext._arguments import wrong_type
 from qlext._bridge.engine import PricingEngine
-from qlext._engines.base import ShockableEngine
-from qlext._engines.digital_cap import DigitalCapFloorEngine
-from qlext._engines.european import EuropeanEngine
-from qlext._engines.spread import SpreadEngine
-from qlext._errors import wrong_type
-from qlext._validation.digitals import cap_routes, option_routes
-from qlext._validation.report import Report, Route, judge
-from qlext._validation.spreads import spread_routes
+from qlext._bridge.instrument import require_attachment
+from qlext._engines.built_in import pricer_of
+from qlext._engines.routes import Route
+from qlext._validation.report import Report, judge
 
 
-def cross_validate(instrument: Any, *, like: PricingEngine | None = None) -> Report:
+def cross_validate(instrument: ql.Instrument, *, like: PricingEngine | None = None) -> Report:
     """Price the same trade, on the same market, by every native QuantLib route that applies.
 
     The report's ``ok`` is decided only by routes that price the same model and can be trusted for this trade.
@@ -25,18 +21,14 @@ def cross_validate(instrument: Any, *, like: PricingEngine | None = None) -> Rep
         like: For an engine of your own, a built-in engine with the market and model that yours means to price.
             Without it there is nothing to compare with, and the report says so.
     """
-    attachment = attachment_of("instrument", instrument)
-    if like is not None and not (isinstance(like, ShockableEngine) and isinstance(instrument, like.instrument_type)):
+    attachment = require_attachment("instrument", instrument)
+    if like is not None and not (pricer_of(like) and isinstance(instrument, like.instrument_type)):
         raise wrong_type("like", like, f"one of qlext's engines for a {type(instrument).__name__}")
-    engine, price = like or attachment.engine, instrument.NPV()
+    pricer, price = pricer_of(like or attachment.engine), instrument.NPV()
     if instrument.isExpired():
         routes = [Route("expiry", lambda: (0.0, 0.0))]
-    elif isinstance(engine, SpreadEngine):
-        routes = spread_routes(engine, attachment.live_terms(instrument))
-    elif isinstance(engine, EuropeanEngine):
-        routes = option_routes(engine, attachment.terms)
-    elif isinstance(engine, DigitalCapFloorEngine):
-        routes = cap_routes(engine, attachment.terms)
+    elif pricer is not None:
+        routes = pricer.routes(attachment.live_terms(instrument))
     else:
         routes = [Route("any", None, "this engine's market and model are unknown; pass like= a built-in engine")]
     return judge(type(attachment.engine).__name__, price, routes)

@@ -4,25 +4,12 @@ import dataclasses
 import html
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from qlext._engines.routes import MissingRouteError, Route
+
 _HEADINGS = ("route", "value", "difference", "tolerance", "ms", "status", "note")
-
-
-class MissingRouteError(Exception):
-    """The installed QuantLib lacks the engine."""
-
-
-@dataclass(frozen=True)
-class Route:
-    """One independent way to the price."""
-
-    name: str
-    price: Callable[[], tuple[float, float]] | None  # the value and its tolerance; None if it doesn't apply
-    doubt: str = ""  # why it can't decide for this trade, if it can't
-    relation: str = "equal"  # or "floor" or "ceiling", where the route only bounds the price being checked
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qlext._errors import count, describe_range, wrong_type
+from qlext._arguments import count, describe_range, wrong_type
 from qlext.formulas._kernels import jit
 
 Array = NDArray[Any]  # of floats
+Numbers = Any  # a float, or an array of them: one formula serves one trade, a book and its scenarios
 
 _PIECE = 16384  # options per kernel call: a few milliseconds, so that Ctrl-C is prompt
 _SMALLEST_PIECE = 1024  # worth a thread
@@ -88,6 +89,11 @@ def common_shape(**arrays: NDArray[Any]) -> tuple[int, ...]:
         raise ValueError(f"the shapes are {shapes}; they must broadcast together") from None
 
 
+def any_of(holds: Numbers) -> bool:
+    """``np.any``, without its overhead on one flag."""
+    return holds if type(holds) is bool else holds.any()
+
+
 def unwrap(array: NDArray[Any]) -> Any:
     """A float for scalar input, as a ufunc gives."""
     return float(array) if np.ndim(array) == 0 else array
@@ -95,6 +101,7 @@ def unwrap(array: NDArray[Any]) -> Any:
 
 def fill(kernel: jit.Entry, method: int, inputs: Sequence[Any], outputs: int) -> Array:
     """Run a column kernel over the broadcast ``inputs``. The result has ``outputs`` as its first axis."""
+    inputs = [np.asarray(column) for column in inputs]
     shape = np.broadcast_shapes(*map(np.shape, inputs))
     size = math.prod(shape)
     out = np.empty((outputs, size))

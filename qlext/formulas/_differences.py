@@ -1,8 +1,36 @@
 """A spread value's derivatives by fourth-order differences, for prices that have no analytic ones."""
 
 from collections.abc import Callable
+from typing import NamedTuple
+
+from qlext.formulas._arrays import Numbers
 
 _STEP = 0.025  # of the spread's width
+
+
+class ForwardDerivatives(NamedTuple):
+    """Derivatives of an undiscounted value in the two forwards, to second order, and in the strike."""
+
+    f1: Numbers
+    f2: Numbers
+    f11: Numbers
+    f12: Numbers
+    f22: Numbers
+    strike: Numbers
+
+
+class Derivatives(NamedTuple):
+    """`ForwardDerivatives`, then those in the standard deviations and the correlation, as the kernels give them."""
+
+    f1: Numbers
+    f2: Numbers
+    f11: Numbers
+    f12: Numbers
+    f22: Numbers
+    strike: Numbers
+    s1: Numbers
+    s2: Numbers
+    correlation: Numbers
 
 
 def first_and_second(value: Callable[[float], float], centre: float, step: float) -> tuple[float, float]:
@@ -14,8 +42,8 @@ def first_and_second(value: Callable[[float], float], centre: float, step: float
 
 def forward_derivatives(
     value: Callable[[float, float, float], float], centre: float, strike: float, f1: float, f2: float, width: float
-) -> tuple[float, float, float, float, float, float]:
-    """Derivatives of ``value(strike, f1, f2)`` in F1, F2, F1 F1, F1 F2, F2 F2 and K.
+) -> ForwardDerivatives:
+    """Derivatives of ``value(strike, f1, f2)``.
 
     ``width`` is the change in the spread over which the value bends, such as its standard deviation.
     """
@@ -25,7 +53,7 @@ def forward_derivatives(
     v2, v22 = first_and_second(lambda x: value(strike, f1, f2 + x), centre, h2)
     diagonal = first_and_second(lambda x: value(strike, f1 + x * h1, f2 + x * h2), centre, 1.0)[1]
     vk = first_and_second(lambda x: value(strike + x, f1, f2), centre, 0.25 * max(h1, h2))[0]
-    return v1, v2, v11, (diagonal - v11 * h1 * h1 - v22 * h2 * h2) / (2.0 * h1 * h2), v22, vk
+    return ForwardDerivatives(v1, v2, v11, (diagonal - v11 * h1 * h1 - v22 * h2 * h2) / (2.0 * h1 * h2), v22, vk)
 
 
 def slope_within(value: Callable[[float], float], x: float, step: float, low: float, high: float) -> float:

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import scipy
 
-from qlext._errors import PricingError, positive, real, wrong_type
+from qlext._arguments import positive, real, wrong_type
+from qlext._errors import PricingError
 from qlext.formulas._kernels.entries import MAX_STD_DEV
 from qlext.formulas._kernels.primitives import INV_SQRT_2PI
-from qlext.formulas._rules import GaussLegendre, Rule, check_rule
+from qlext.formulas._rules import GaussLegendre, Rule, check_rule, nodes_of
 
 Payoff = Callable[[float], float]
 
@@ -78,7 +79,7 @@ def node_table(
         paid = _paid(payoff, forward)
         return [{"point": forward, "density": 1.0, "width": 1.0, "payoff": paid, "product": paid}]
     with np.errstate(under="ignore"):
-        nodes = rule._nodes(forward, std_dev, _scores(breakpoints, forward, std_dev))
+        nodes = nodes_of(rule, forward, std_dev, _scores(breakpoints, forward, std_dev))
     rows = []
     for point, density, width in zip(nodes.point.tolist(), nodes.density.tolist(), nodes.width.tolist(), strict=True):
         paid = _paid(payoff, point)

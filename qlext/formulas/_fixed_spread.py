@@ -3,7 +3,7 @@
 import numpy as np
 
 from qlext.formulas._kernels import entries
-from qlext.formulas._rules import Midpoint, Rule
+from qlext.formulas._rules import Midpoint, Rule, nodes_of
 from qlext.formulas._skew import SmileOption
 
 
@@ -24,7 +24,7 @@ def node_columns(
         value = entries.value.call(entries.EXACT, side, strike, f1, f2, s1, s2, rho, plain, cash)
         return {"point": [f1], "density": [1.0], "width": [1.0], "payoff": [value], "product": [value]}
     with np.errstate(under="ignore"):
-        nodes = rule._nodes(f1, s1)
+        nodes = nodes_of(rule, f1, s1)
         # Given S1, a call on the spread is a put on S2 struck at S1 - K. Where that strike isn't positive
         # the published logarithm is undefined, and the put is simply never exercised.
         forward = f2 * np.exp(rho * s2 * (nodes.score.clip(-38.0, 38.0) - 0.5 * rho * s2))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from qlext._errors import count, positive, real, wrong_type
+from qlext._arguments import count, positive, real, wrong_type
 from qlext.formulas._arrays import Array
 
 
@@ -81,7 +81,11 @@ class Midpoint:
 Rule = GaussLegendre | Midpoint
 
 
-def check_rule(rule: Any) -> Rule | None:
+def nodes_of(rule: Rule, forward: float, std_dev: float, cuts: Sequence[float] = ()) -> Nodes:
+    return rule._nodes(forward, std_dev, cuts)
+
+
+def check_rule(rule: Rule | None) -> Rule | None:
     if rule is not None and not isinstance(rule, Rule):
         raise wrong_type("rule", rule, "a qlext.GaussLegendre, a qlext.Midpoint, or None for the adaptive rule")
     return rule

@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from qlext._errors import ARBITRAGE_POLICIES, choice, flag, report_arbitrage
+from qlext._arguments import choice, flag
+from qlext._errors import ARBITRAGE_POLICIES, report_arbitrage
 from qlext.formulas import _arrays
 from qlext.formulas._rules import normal_pdf
 

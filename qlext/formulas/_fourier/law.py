@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from qlext._errors import PricingError
-from qlext.models import Lognormal, _BuiltIn
+from qlext.formulas._fourier.exponent import exponent_of
+from qlext.models import Lognormal, Model
 
 Direction = tuple[float, float]
 
@@ -33,15 +34,15 @@ def finite_moments(powers: Any, logs: Any) -> Any:
 class Law:
     """The joint law of X1 = ln(S1 / F1) and X2 = ln(S2 / F2)."""
 
-    def __init__(self, model: Any, time: float) -> None:
+    def __init__(self, model: Model, time: float) -> None:
         self.name = f"{type(model).__name__} at {time:.6g} years"
         self._model, self._time = model, time
-        self._has_exponent = getattr(type(model), "characteristic_function", None) is _BuiltIn.characteristic_function
+        self._exponent = exponent_of(model)
         self._swapped = False
         self._drift = 0j, 0j
         self._is_entire = type(model) is Lognormal  # every moment exists, so none needs checking
         if self._is_entire:
-            self._drift = 1j * model._exponent(-1j, 0.0, time).real, 1j * model._exponent(0.0, -1j, time).real
+            self._drift = 1j * self._exponent(-1j, 0.0, time).real, 1j * self._exponent(0.0, -1j, time).real
         else:
             self._drift = self._first_moments()
 
@@ -70,8 +71,8 @@ class Law:
         """The characteristic function's logarithm, on any branch, for complex arrays of one shape."""
         if self._swapped:
             u1, u2 = u2, u1
-        if self._has_exponent:
-            logs = self._model._exponent(u1, u2, self._time)
+        if self._exponent is not None:
+            logs = self._exponent(u1, u2, self._time)
         else:
             values = np.asarray(self._model.characteristic_function(u1.flatten(), u2.flatten(), self._time), complex)
             if values.shape != (u1.size,):

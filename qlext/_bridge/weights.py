@@ -6,18 +6,22 @@ Monte Carlo engine on processes without vol or drift evaluates the real thing, a
 
 import dataclasses
 import functools
+import itertools
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import QuantLib as ql
 
+from qlext._bridge import wheel
 from qlext._bridge.payoff import FAR, find_edge, shortest
 from qlext._bridge.terms import OptionTerms
 from qlext._errors import RefusedError
 
-set_native_engine = ql.Instrument.setPricingEngine
+_set_engine, _recalculate, _value = (
+    wheel.method(ql.Instrument, name) for name in ("setPricingEngine", "recalculate", "NPV")
+)
+_set_spot = wheel.method(ql.SimpleQuote, "setValue")
 
 _WIDE = 12  # more assets than the option should have, so that any further weight shows
 _lock = threading.RLock()
@@ -25,29 +29,27 @@ Basket = Callable[..., float]
 
 
 class _Probe:
-    def __init__(self) -> None:
+    def __init__(self, assets: int) -> None:
         start, days = ql.Date.minDate(), ql.Actual365Fixed()
         curve = ql.YieldTermStructureHandle(ql.FlatForward(start, 0.0, days))
         vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(start, ql.NullCalendar(), 0.0, days))
-        self._spots = [1.0] * _WIDE
-        self._quotes = [ql.SimpleQuote(spot) for spot in self._spots]
-        processes = [ql.BlackScholesProcess(ql.QuoteHandle(quote), curve, vol) for quote in self._quotes]
-        identity = ql.Matrix([[float(i == j) for j in range(_WIDE)] for i in range(_WIDE)])
+        quotes = [ql.SimpleQuote(0.0) for _ in range(assets)]
+        processes = [ql.BlackScholesProcess(ql.QuoteHandle(quote), curve, vol) for quote in quotes]
+        identity = ql.Matrix([[float(i == j) for j in range(assets)] for i in range(assets)])
         array = ql.StochasticProcessArray(processes, identity)
-        self._engine = ql.MCEuropeanBasketEngine(array, "ld", timeSteps=1, requiredSamples=1, seed=1)
+        self._quotes = [wheel.unwrap(quote) for quote in quotes]
+        self._engine = wheel.unwrap(ql.MCEuropeanBasketEngine(array, "pr", timeSteps=1, requiredSamples=2, seed=1))
 
-    def on(self, option: Any) -> Basket:
+    def on(self, option: ql.BasketOption) -> Basket:
         """The option's payoff as a function of the spots. Spots left out are 0."""
-        set_native_engine(option, self._engine)
+        unwrapped = wheel.unwrap(option)
+        _set_engine(unwrapped, self._engine)
 
         def payoff(*spots: float) -> float:
-            for i, quote in enumerate(self._quotes):
-                spot = spots[i] if i < len(spots) else 0.0
-                if spot != self._spots[i]:
-                    self._spots[i] = spot
-                    quote.setValue(spot)
-            ql.Instrument.recalculate(option)  # a frozen option would ignore the new spots
-            return ql.Instrument.NPV(option)
+            for quote, spot in itertools.zip_longest(self._quotes, spots, fillvalue=0.0):
+                _set_spot(quote, spot)
+            _recalculate(unwrapped)  # the option may be frozen, or updates disabled
+            return _value(unwrapped)
 
         return payoff
 
@@ -62,7 +64,7 @@ def _refuse(what: str) -> RefusedError:
     )
 
 
-def _refuse_extremes(basket: Basket, inner: Any) -> None:
+def _refuse_extremes(basket: Basket, inner: ql.Payoff) -> None:
     """A minimum or a maximum is set by any one asset, the last included."""
     for name, kind, x in (("minimum", "Min", -FAR), ("maximum", "Max", FAR)):
         others = [-x] * (_WIDE - 1)
@@ -104,11 +106,11 @@ def _with_weights(basket: Basket, terms: OptionTerms) -> OptionTerms:
     return dataclasses.replace(terms, weights=tuple(map(float, weights)), _weights_are_relative=relative)
 
 
-def read_weights(option: Any, terms: OptionTerms) -> OptionTerms:
+def read_weights(option: ql.BasketOption, terms: OptionTerms) -> OptionTerms:
     """``terms`` with the basket's weights. The option must be unexpired, and is left with no native engine."""
     with _lock:
         try:
-            basket = _probe().on(option)
+            basket = _probe(_WIDE).on(option)
             try:
                 level = basket()
             except RuntimeError as error:
@@ -122,19 +124,4 @@ def read_weights(option: Any, terms: OptionTerms) -> OptionTerms:
                 _refuse_extremes(basket, option.payoff())
                 raise
         finally:
-            set_native_engine(option, None)
-
-
-def restore_native_engine(option: Any, engine: Any) -> None:
-    """Undo `read_weights` for an option that was then refused."""
-    try:
-        ql.Instrument.NPV(option)
-    except RuntimeError:
-        set_native_engine(option, engine)
-        return
-    # It gave a value with no engine, so it is frozen on the last probe's.
-    ql.Instrument.unfreeze(option)
-    set_native_engine(option, engine)
-    if engine is not None:
-        ql.Instrument.NPV(option)
-        ql.Instrument.freeze(option)
+            _set_engine(wheel.unwrap(option), None)

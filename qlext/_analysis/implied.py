@@ -2,16 +2,15 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+import QuantLib as ql
 import scipy
 
-from qlext._bridge.attached import attachment_of
-from qlext._engines.smile_spread import SmileSpreadEngine
-from qlext._engines.spread import SpreadEngine
-from qlext._errors import RefusedError, real, wrong_type
-from qlext._market.asset import Asset
+from qlext._arguments import real, wrong_type
+from qlext._bridge.instrument import require_attachment
+from qlext._engines.built_in import is_unchanged, pricer_of
+from qlext._errors import RefusedError
 
 _SCAN = 48
 
@@ -34,7 +33,7 @@ def _profile(value: Callable[[float], float], low: float, high: float, noise: fl
     return sorted(points)
 
 
-def implied_correlation(option: Any, price: float, *, bracket: tuple[float, float] = (-1.0, 1.0)) -> float:
+def implied_correlation(option: ql.Instrument, price: float, *, bracket: tuple[float, float] = (-1.0, 1.0)) -> float:
     """The correlation at which the option's attached engine returns ``price``, a present value.
 
     No quote moves, and the option's cached results stay as they are. ``bracket`` limits the search, which a
@@ -43,9 +42,9 @@ def implied_correlation(option: Any, price: float, *, bracket: tuple[float, floa
     Raises:
         ValueError: If no correlation gives the price (the message has the reachable range), or several do.
     """
-    attachment = attachment_of("option", option)
-    engine = attachment.engine
-    if not (isinstance(engine, SpreadEngine) and engine._is_builtin and engine._correlation is not None):
+    attachment = require_attachment("option", option)
+    engine, pricer = attachment.engine, pricer_of(attachment.engine)
+    if pricer is None or not (is_unchanged(engine) and pricer.has_correlation):
         raise RefusedError(
             f"option is priced by {type(engine).__name__}, with no correlation to solve for; attach one of "
             "qlext's spread engines that is given a correlation"
@@ -59,15 +58,7 @@ def implied_correlation(option: Any, price: float, *, bracket: tuple[float, floa
     if option.isExpired():
         raise ValueError("option has expired, so its price says nothing about correlation")
 
-    terms = attachment.live_terms(option)
-    forwards = np.dot(engine._read_legs(terms, Asset.forward), terms._orientation[2:])
-    scale = abs(terms._parts.plain) * (forwards + abs(terms.strike)) + abs(terms._parts.cash)
-    noise = float(scale) * (1e-9 if isinstance(engine, SmileSpreadEngine) else 1e-13)
-    engine.calculate(terms)  # applies any on_arbitrage policy, once
-
-    def value(rho: float) -> float:
-        return engine._value_at(terms, rho)
-
+    value, noise = pricer.by_correlation(attachment.live_terms(option))
     points = _profile(value, low, high, noise)
     misses = [(rho, 0.0 if abs(found - price) <= noise else found - price) for rho, found in points]
     roots = [rho for rho, miss in misses if miss == 0.0]

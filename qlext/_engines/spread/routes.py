@@ -7,21 +7,14 @@ weights nor a separate discount curve, so the user's processes can't be handed t
 
 import math
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
 import QuantLib as ql
 
-from qlext._bridge.terms import OptionTerms
-from qlext._engines.fourier import CaldanaFusaiSpreadEngine
-from qlext._engines.lognormal import BjerksundStenslandSpreadEngine
-from qlext._engines.smile_spread import SmileSpreadEngine
-from qlext._engines.spread import SpreadEngine
-from qlext._market.distribution import distribution
-from qlext._validation.native import engine_class, forward, native_payoff, priced
-from qlext._validation.report import Route
+from qlext._bridge.terms import OptionTerms, parts_of
+from qlext._engines.routes import Route, engine_class, native_forward, native_option, native_payoff
+from qlext._engines.spread.legs import SpreadPricer
 from qlext.formulas._differences import spread_width
-from qlext.models import Lognormal
+from qlext.models import Lognormal, Model
 
 NAMES = (
     "Kirk",
@@ -39,18 +32,19 @@ _APPROXIMATE = "an approximation"
 
 
 class _Market:
-    def __init__(self, engine: SpreadEngine, terms: OptionTerms, model: Lognormal | None) -> None:
+    def __init__(self, pricer: SpreadPricer, terms: OptionTerms, model: Lognormal | None) -> None:
         self.terms, expiry = terms, terms.expiry
-        long, short, *self.weights = terms._orientation
-        self.assets = engine._assets[long], engine._assets[short]
-        self.discount = engine._discounting.curve().handle.discount(expiry)
-        forwards = [forward(asset, expiry) for asset in self.assets]
+        long, short = (0, 1) if terms.weights[0] > 0.0 else (1, 0)
+        self.weights = [terms.weights[long], -terms.weights[short]]
+        self.assets = pricer.assets[long], pricer.assets[short]
+        self.discount = pricer.discounting.curve().handle.discount(expiry)
+        forwards = [native_forward(asset.process, expiry) for asset in self.assets]
         if model is None:
-            self.rho = engine._rho()
+            self.rho = pricer.correlation.value()
             pairs = zip(self.assets, forwards, strict=True)
             self.s1, self.s2 = (math.sqrt(asset.surface.handle.blackVariance(expiry, f)) for asset, f in pairs)
         else:
-            self.rho, root_time = model.correlation, math.sqrt(engine._assets[0].rates.handle.timeFromReference(expiry))
+            self.rho, root_time = model.correlation, math.sqrt(pricer.assets[0].rates.handle.timeFromReference(expiry))
             self.s1, self.s2 = ((model.vol1, model.vol2)[int(leg)] * root_time for leg in (long, short))
         self.f1, self.f2 = (weight * f for weight, f in zip(self.weights, forwards, strict=True))
         self.width = spread_width(self.f1, self.f2, self.s1, self.s2, self.rho)
@@ -69,18 +63,20 @@ class _Market:
         self.matrix = ql.Matrix([[1.0, self.rho], [self.rho, 1.0]])
 
     def tolerance(self, of_width: float, of_cash: float) -> float:
-        _, _, plain, cash, _ = self.terms._parts
+        _, _, plain, cash, _ = parts_of(self.terms)
         return self.discount * (abs(plain) * (of_width * self.width + 1e-12 * self.size) + abs(cash) * of_cash)
 
-    def option(self, engine: Any, payoff: Any = None) -> Any:
-        return priced(ql.BasketOption, ql.SpreadBasketPayoff(payoff or native_payoff(self.terms)), self.terms, engine)
+    def option(self, engine: ql.PricingEngine, payoff: ql.Payoff | None = None) -> ql.BasketOption:
+        return native_option(
+            ql.BasketOption, ql.SpreadBasketPayoff(payoff or native_payoff(self.terms)), self.terms.expiry, engine
+        )
 
-    def value(self, engine: Any) -> float:
+    def value(self, engine: ql.PricingEngine) -> float:
         return self.discount * self.option(engine).NPV()
 
-    def value_from_plain(self, engine: Any) -> float:
+    def value_from_plain(self, engine: ql.PricingEngine) -> float:
         """The value from plain options alone, with a tight spread of them for any digital part."""
-        (side, _, plain, cash, _), strike = self.terms._parts, self.terms.strike
+        (side, _, plain, cash, _), strike = parts_of(self.terms), self.terms.strike
 
         def at(level: float) -> float:
             return self.option(engine, ql.PlainVanillaPayoff(int(side), level)).NPV()
@@ -111,38 +107,40 @@ class _Market:
         return self.value(engine_class("GaussianCopulaSpreadEngine")(*processes, self.rho)) / rates.discount(expiry)
 
 
-def _first(*doubts: tuple[Any, str]) -> str:
+def _first(*doubts: tuple[bool, str]) -> str:
     return next((reason for holds, reason in doubts if holds), "")
 
 
-def spread_routes(engine: SpreadEngine, terms: OptionTerms) -> list[Route]:
-    model = getattr(engine, "_model", None)
-    if model is not None and type(model) is not Lognormal:
+def model_routes(pricer: SpreadPricer, terms: OptionTerms, model: Model, bound: str) -> list[Route]:
+    if type(model) is not Lognormal:
         return [Route(name, None, f"it doesn't price the model {type(model).__name__}") for name in NAMES]
-    market = _Market(engine, terms, model)
+    return lognormal_routes(pricer, terms, bound=bound, model=model)
+
+
+def lognormal_routes(
+    pricer: SpreadPricer,
+    terms: OptionTerms,
+    *,
+    bound: str = "",
+    model: Lognormal | None = None,
+    smiles: tuple[bool, bool] | None = None,
+) -> list[Route]:
+    """``smiles``, for an engine that reads them whole, says whether either is skewed, and whether repaired."""
+    market = _Market(pricer, terms, model)
     (p1, p2), rho, strike = market.processes, market.rho, terms.strike
     is_plain = terms.payoff == "plain"
-    is_bound = isinstance(engine, BjerksundStenslandSpreadEngine | CaldanaFusaiSpreadEngine)
-    is_standard_bound = is_bound and not (isinstance(engine, CaldanaFusaiSpreadEngine) and engine._solver.optimize)
-    exact = "ceiling" if is_bound else "equal"
-    skewed = repaired = False
-    if isinstance(engine, SmileSpreadEngine):
-        with np.errstate(all="ignore"):
-            legs = engine._read_legs(terms, distribution)
-        skewed = any(np.ptp(leg.smile.std_dev) > 1e-10 for leg in legs)
-        repaired = any(leg.was_repaired for leg in legs)
+    exact = "ceiling" if bound else "equal"
+    skewed, repaired = smiles or (False, False)
 
     def direct(name: str, of_width: float, of_cash: float = 1e-2) -> Callable[[], tuple[float, float]]:
         arguments = ([p1, p2], market.matrix) if "Basket" in name else (p1, p2, rho)
         return lambda: (market.value(engine_class(name)(*arguments)), market.tolerance(of_width, of_cash))
 
-    def accurate(name: str, *arguments: Any) -> Callable[[], tuple[float, float]]:
+    def accurate(name: str, *arguments: object) -> Callable[[], tuple[float, float]]:
         return lambda: (market.value_from_plain(engine_class(name)(*arguments)), market.tolerance(2e-6, 2e-5))
 
     def closed_form() -> tuple[float, float]:
-        value, tolerance = direct(
-            "BjerksundStenslandSpreadEngine", 2e-6 if isinstance(engine, SmileSpreadEngine) else 1e-9
-        )()
+        value, tolerance = direct("BjerksundStenslandSpreadEngine", 2e-6 if smiles else 1e-9)()
         return max(value, 0.0, market.discount * terms.option_type * (market.f1 - market.f2 - strike)), tolerance
 
     def copula() -> tuple[float, float]:
@@ -160,7 +158,7 @@ def spread_routes(engine: SpreadEngine, terms: OptionTerms) -> list[Route]:
     suffix = "" if is_plain else " (tight spread)"
     return [
         Route(NAMES[0], direct("KirkEngine", 1e-2), _first(other_model, invalid, (True, _APPROXIMATE))),
-        Route(NAMES[1], closed_form, _first(other_model, invalid), "equal" if is_standard_bound else "floor"),
+        Route(NAMES[1], closed_form, _first(other_model, invalid), "equal" if bound == "standard" else "floor"),
         Route(
             NAMES[2], direct("OperatorSplittingSpreadEngine", 1e-3), _first(other_model, invalid, (True, _APPROXIMATE))
         ),

@@ -1,0 +1,1 @@
+"""What a priced trade implies: its correlation, and its hedge."""

@@ -1,0 +1,49 @@
+"""The native portfolio that hedges a digital."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import QuantLib as ql
+
+from qlext._arguments import choice, positive
+from qlext._bridge.instrument import require_attachment
+from qlext._engines.built_in import pricer_of
+from qlext._engines.hedging import BOUNDS, Position, value_of
+from qlext._errors import RefusedError
+
+
+@dataclass(frozen=True)
+class Replication:
+    """What `replicate` returns. ``positions`` holds (weight, instrument) pairs, which follow the market."""
+
+    positions: tuple[Position, ...]
+
+    def NPV(self) -> float:
+        """The positions' present value, by QuantLib's own engines."""
+        return value_of(self.positions)
+
+    def __iter__(self) -> Iterator[Position]:
+        return iter(self.positions)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+
+def replicate(instrument: ql.Instrument, *, step: float, side: str = "central") -> Replication:
+    """The portfolio of native calls or caplets, zero-coupon bonds and floating-rate notes that hedges a digital.
+
+    Args:
+        instrument: A `DigitalCapFloor` with its engine, or a ``ql.VanillaOption`` under `SkewDigitalEngine`.
+        step: The width of the call spread, in strike units.
+        side: ``"central"`` centres the spread on the strike. ``"sub"`` never pays more than the digital, and
+            ``"super"`` never less.
+    """
+    attachment = require_attachment("instrument", instrument)
+    pricer, step = pricer_of(attachment.engine), positive("step", step)
+    choice("side", side, ("central", *BOUNDS))
+    if pricer is None or not pricer.is_hedged:
+        raise RefusedError(
+            f"instrument is priced by {type(attachment.engine).__name__}; it must be by SkewDigitalEngine or "
+            "DigitalCapFloorEngine"
+        )
+    return Replication(() if instrument.isExpired() else tuple(pricer.hedge(attachment.terms, step, side)))

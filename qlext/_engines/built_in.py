@@ -1,0 +1,116 @@
+"""The public face of a built-in engine: its arguments as attributes, in front of a `Pricer`."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from qlext._bridge.engine import PricingEngine, follow, is_users
+from qlext._bridge.observe import Node
+from qlext._engines.pricer import Pricer
+
+
+@dataclasses.dataclass(frozen=True)
+class _Setup:
+    build: Callable[..., Pricer]
+    arguments: dict[str, Any]
+    settable: frozenset[str]  # less any names that a subclass uses for attributes of its own
+    pricer: Pricer
+    replaced: Node
+
+
+def _while_constructing(initialise: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(initialise)
+    def marked(self: "BuiltInEngine", *arguments: Any, **options: Any) -> None:
+        vars(self)[_CONSTRUCTING] = vars(self).get(_CONSTRUCTING, 0) + 1
+        try:
+            initialise(self, *arguments, **options)
+        finally:
+            vars(self)[_CONSTRUCTING] -= 1
+
+    return marked
+
+
+_CONSTRUCTING, _SETUP = "_BuiltInEngine__constructing", "_BuiltInEngine__setup"
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_shown, value))}]"
+    return f"<{type(value).__name__}>" if hasattr(value, "this") else repr(value)
+
+
+class BuiltInEngine(PricingEngine):
+    __setup: _Setup
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if is_users(cls) and "__init__" in vars(cls):
+            cls.__init__ = _while_constructing(cls.__init__)  # type: ignore[method-assign]
+
+    def __init__(self, build: Callable[..., Pricer], **arguments: Any) -> None:
+        """``build(**arguments)`` checks them, and is called again whenever one is assigned."""
+        pricer, attributes, previous = build(**arguments), vars(self), vars(self).get(_SETUP)
+        if previous is None:
+            free = (name for name, value in arguments.items() if attributes.get(name, value) is value)
+            settable = frozenset(name for name in free if not hasattr(type(self), name))
+        else:
+            settable = previous.settable
+        attributes.update({name: arguments[name] for name in settable})
+        attributes[_SETUP] = _Setup(build, arguments, settable, pricer, Node())
+        if previous is not None:
+            previous.replaced.changed()
+        follow(self, [*arguments.values(), *pricer.kept])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setup = vars(self).get(_SETUP)
+        if setup is not None and name in setup.settable:
+            if not vars(self).get(_CONSTRUCTING):
+                BuiltInEngine.__init__(self, setup.build, **self._assigned(setup.arguments, name, value))
+                return
+            if value is not setup.arguments[name]:
+                vars(self)[_SETUP] = dataclasses.replace(setup, settable=setup.settable - {name})
+        super().__setattr__(name, value)
+
+    def _assigned(self, arguments: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
+        return {**arguments, name: value}
+
+    def __repr__(self) -> str:
+        built_in = next(base for base in type(self).__mro__ if issubclass(base, BuiltInEngine) and not is_users(base))
+        parameters, arguments = inspect.signature(built_in.__init__).parameters, self.__setup.arguments
+        given = {name: _shown(value) for name, value in arguments.items()}
+        shown = (f"{name}={text}" for name, text in given.items() if text != repr(parameters[name].default))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def calculate(self, terms: Any) -> float:
+        return self.__setup.pricer.value(terms)
+
+    def greeks(self, terms: Any) -> dict[str, float]:
+        greeks = self.__setup.pricer.record(terms, risk=True).greeks()
+        del greeks["NPV"]
+        return greeks
+
+    def error_estimate(self, terms: Any) -> float | None:
+        return self.__setup.pricer.record(terms).error_estimate()
+
+    def additional_results(self, terms: Any) -> dict[str, Any]:
+        return self.__setup.pricer.details(terms)
+
+
+def pricer_of(engine: object) -> Pricer | None:
+    """The pricer of a built-in engine, or of a user's subclass, which may give another price."""
+    return vars(engine)[_SETUP].pricer if isinstance(engine, BuiltInEngine) else None
+
+
+def is_unchanged(engine: object) -> bool:
+    """Whether the engine's price and Greeks are its pricer's, so that a book may go straight to that."""
+    return isinstance(engine, BuiltInEngine) and all(
+        getattr(type(engine), name) is getattr(BuiltInEngine, name) and name not in vars(engine)
+        for name in ("calculate", "greeks")
+    )
+
+
+def replaced(engine: BuiltInEngine) -> Node:
+    """What changes when the engine is given another pricer."""
+    return vars(engine)[_SETUP].replaced

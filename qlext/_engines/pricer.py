@@ -1,0 +1,94 @@
+"""The one shape of every built-in engine: read the market into a record, then price the record.
+
+``NPV()``, the Greeks, a book's columns, a scenario and a job for an executor are all these two steps. Books,
+validation and analysis know this module, and no engine.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from qlext._bridge.observe import Node
+from qlext._engines.hedging import Position
+from qlext._engines.routes import Route
+from qlext._market.view import LIVE, Market
+from qlext.formulas._arrays import Numbers
+
+
+class Record:
+    """Trades and their market as plain numbers. It is picklable, and its methods don't touch QuantLib.
+
+    Results are numbers for one trade, have an entry a trade for many, and a row a scenario under shocks.
+    """
+
+    __slots__ = ()
+    is_shipped: ClassVar[bool] = True  # False where the work is slight, or may warn the user
+
+    def value(self) -> Numbers:
+        """The present value."""
+        raise NotImplementedError
+
+    def greeks(self) -> dict[str, Numbers]:
+        """``"NPV"`` and the Greeks, by the instrument's method names. It must have been read with ``risk``."""
+        raise NotImplementedError
+
+    def error_estimate(self) -> float | None:
+        return None
+
+    def details(self) -> dict[str, Any]:
+        """The engine's part of ``additionalResults()``, for one trade."""
+        raise NotImplementedError
+
+
+class ByCorrelation(NamedTuple):
+    """A trade's present value at any correlation, and how small a change in it is only noise."""
+
+    value: Callable[[float], float]
+    noise: float
+
+
+class Pricer:
+    """An engine's arguments, checked. It never changes: assigning to the engine builds another."""
+
+    batch_limit: ClassVar[int] = 1 << 30  # trades in one job, where each takes long
+    stacks_risk: ClassVar[bool] = True  # whether a stack can be read with `risk` too
+    is_hedged: ClassVar[bool] = False
+    has_correlation = False
+    kept: Sequence[Node] = ()  # whatever it keeps between calculations
+
+    def shockable(self) -> Sequence[tuple[str, object]]:
+        """Each handle that it reads, after the kind of shock that moves it."""
+        raise NotImplementedError
+
+    def trade(self, terms: Any) -> Any:
+        """The contract's numbers and the places to read its market, in the form that `columns.stack` takes."""
+        raise NotImplementedError
+
+    def family(self, trade: Any) -> Hashable | None:
+        """Trades of one family may be stacked, and read by any of their pricers. None means one at a time."""
+        return None
+
+    def read(self, trades: Any, market: Market, risk: bool = False) -> Record:
+        """One trade or a stack of them. With ``risk``, on the live market, it reads what the Greeks need too."""
+        raise NotImplementedError
+
+    def record(self, terms: Any, risk: bool = False) -> Any:
+        return self.read(self.trade(terms), LIVE, risk)
+
+    def value(self, terms: Any) -> float:
+        """One reprice, which a pricer may do by a leaner path."""
+        return float(self.record(terms).value())
+
+    def details(self, terms: Any) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def routes(self, terms: Any) -> list[Route]:
+        """The independent ways to this price, for `cross_validate`."""
+        raise NotImplementedError
+
+    def hedge(self, terms: Any, step: float, side: str) -> list[Position]:
+        """The static hedge, for `replicate`, if it ``is_hedged``. ``side`` is a bound or a slope."""
+        raise NotImplementedError
+
+    def by_correlation(self, terms: Any) -> ByCorrelation:
+        """For `implied_correlation`, if it ``has_correlation``: just one to solve for."""
+        raise NotImplementedError

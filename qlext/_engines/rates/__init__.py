@@ -1,0 +1,1 @@
+"""Engines for digitals on interest rates."""

@@ -1,0 +1,1 @@
+"""Engines for options on one asset."""

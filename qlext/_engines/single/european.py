@@ -1,0 +1,171 @@
+"""What the engines on one asset share: a forward, a discount factor and the smile at the strike."""
+
+import functools
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import QuantLib as ql
+
+from qlext._bridge.terms import OptionTerms, Parts, contract_of, payoff_details
+from qlext._engines.pricer import Pricer, Record
+from qlext._errors import PricingError
+from qlext._market.asset import Asset, Process
+from qlext._market.columns import At
+from qlext._market.dates import DAYS_PER_YEAR
+from qlext._market.smile import NO_SMILE, Smile, SmilePoint, section_smile
+from qlext._market.sources import CurveLike, Discounting
+from qlext._market.view import Market
+from qlext.formulas._arrays import Numbers
+from qlext.formulas._skew import SmileOption
+
+
+class SmileReading(NamedTuple):
+    point: SmilePoint
+    time: Numbers
+    root_time: Numbers  # 0 where the option needs no vol
+    shift: Numbers
+
+
+class EuropeanRisk(NamedTuple):
+    growth: Numbers  # forward over spot
+    rate_time: Numbers
+    dividend_time: Numbers
+    discount_time: Numbers
+    vol_per_strike: Numbers
+    slope_per_strike: Numbers
+
+
+@dataclass(slots=True)
+class European(Record):
+    parts: Parts
+    strike: Numbers
+    expiry: Numbers
+    forward: Numbers
+    discount: Numbers
+    std_dev: Numbers
+    smile: SmileReading
+    normal: bool
+    setting: Any  # the engine's rule or policy
+    risk: EuropeanRisk | None
+
+    def option(self) -> SmileOption:
+        parts, smile = self.parts, self.smile
+        market = np.asarray(self.forward), self.std_dev, smile.point.slope * smile.root_time
+        clip = self.setting == "clip"
+        return SmileOption(parts.side, parts.trigger, *market, normal=self.normal, shift=smile.shift, clip=clip)
+
+    def greeks(self) -> dict[str, Numbers]:
+        assert self.risk is not None
+        parts, risk, forward, discount = self.parts, self.risk, self.forward, self.discount
+        point, time, root_time, _ = self.smile
+        option = self.option()
+        value = discount * float(option.value(parts.plain, parts.cash))
+        per_forward, per_forward2, per_std_dev, per_slope, per_strike = (
+            discount * float(derivative) for derivative in option.sensitivities(parts.plain, parts.cash)
+        )
+        vega, skew, held = per_std_dev * root_time, per_slope * root_time, per_forward * forward
+        # As in ql.AnalyticEuropeanEngine, zero rates and vols to the expiry stay as they are while time passes.
+        decay = value * math.log(discount) + held * math.log(risk.growth)
+        theta = -(decay + 0.5 * (vega * point.vol + skew * point.slope)) / time if time > 0.0 else 0.0
+        per_strike += vega * risk.vol_per_strike + skew * risk.slope_per_strike
+        greeks = {
+            "NPV": value,
+            "delta": per_forward * risk.growth,
+            "deltaForward": per_forward,
+            "gamma": per_forward2 * risk.growth * risk.growth,
+            "vega": vega,
+            "skewSensitivity": skew,
+            "theta": theta,
+            "thetaPerDay": theta / DAYS_PER_YEAR,
+            "rho": held * risk.rate_time - value * risk.discount_time,
+            "dividendRho": -held * risk.dividend_time,
+            "strikeSensitivity": per_strike + discount * parts.cash_per_strike * float(option.digital),
+            "itmCashProbability": float(option.digital),
+        }
+        if value or not per_forward:
+            greeks["elasticity"] = held / value if value else 0.0
+        return {name: float(greek) for name, greek in greeks.items()}
+
+    def details(self) -> dict[str, Any]:
+        market = {"forward": self.forward, "discount": self.discount, "time": self.smile.time}
+        return {**market, "volatility": self.smile.point.vol, "std_dev": self.std_dev}
+
+
+class _Strike(NamedTuple):
+    pricer: "EuropeanPricer"
+    strike: float
+
+    @property
+    def key(self) -> Hashable:
+        return self
+
+    def read(self, day: int) -> SmileReading:
+        smile = self.pricer.smile(day)
+        point = self.pricer.point(smile, self.strike)
+        return SmileReading(point, smile.time, 0.0 if point is NO_SMILE else math.sqrt(smile.time), smile.shift)
+
+
+class EuropeanTrade(NamedTuple):
+    parts: Parts
+    strike: Numbers
+    expiry: Numbers
+    asset: At
+    payment: At
+    smile: At
+
+
+class EuropeanPricer(Pricer):
+    record_type: type[European]
+    setting: object
+
+    def __init__(self, process: Process, discount_curve: CurveLike | None, section: ql.SmileSection | None) -> None:
+        self.asset, self.section = Asset("process", process), section
+        self.discounting = Discounting(discount_curve, self.asset.rates)
+        self.is_normal = section is not None and section.volatilityType() == ql.Normal
+
+    def smile(self, day: int) -> Smile:
+        surface = self.asset.surface
+        if self.section is None:
+            return Smile(functools.partial(surface.vol, day), surface.time(day))
+        return section_smile("smile", self.section, day, self.asset.rates.handle.referenceDate().serialNumber())
+
+    def point(self, smile: Smile, strike: float) -> SmilePoint:
+        raise NotImplementedError
+
+    def along_smile(self, smile: Smile, point: SmilePoint, strike: float) -> tuple[float, float]:
+        """The derivatives in the strike of the vol and of the slope that the price uses."""
+        raise NotImplementedError
+
+    def shockable(self) -> Sequence[tuple[str, object]]:
+        return [*self.asset.shockable(), ("rate", self.discounting.curve().handle)]
+
+    def trade(self, terms: OptionTerms) -> EuropeanTrade:
+        parts, strike, expiry, payment, *_ = contract_of(terms)
+        places = At(self.asset, expiry), At(self.discounting, payment), At(_Strike(self, strike), expiry)
+        return EuropeanTrade(parts, strike, expiry, *places)
+
+    def read(self, trades: EuropeanTrade, market: Market, risk: bool = False) -> European:
+        forward, discount = trades.asset.read(market.forward), trades.payment.read(market.discount)
+        smile = trades.smile.read(_Strike.read)
+        if self.section is not None and not self.is_normal and np.min(np.add(forward, smile.shift)) <= 0.0:
+            raise PricingError(
+                f"the forward is {np.min(forward):g}; it must be above "
+                f"{-np.min(smile.shift):g}, minus the smile's shift"
+            )
+        handle = self.asset.surface.handle if self.section is None else None
+        std_dev = market.std_dev(smile.point.vol, smile.root_time, handle, trades.expiry)
+        contract = trades.parts, trades.strike, trades.expiry
+        found = self._read_risk(trades, smile.point) if risk else None
+        return self.record_type(*contract, forward, discount, std_dev, smile, self.is_normal, self.setting, found)
+
+    def _read_risk(self, trade: EuropeanTrade, point: SmilePoint) -> EuropeanRisk:
+        rates, dividends, day = self.asset.rates, self.asset.dividends, trade.expiry
+        along = (0.0, 0.0) if point is NO_SMILE else self.along_smile(self.smile(day), point, trade.strike)
+        times = rates.time(day), dividends.time(day), self.discounting.curve().time(trade.payment.day)
+        return EuropeanRisk(dividends.discount(day) / rates.discount(day), *times, *along)
+
+    def details(self, terms: OptionTerms) -> dict[str, Any]:
+        return {**payoff_details(terms), **self.record(terms).details()}

@@ -1,0 +1,124 @@
+"""Digitals on one asset, allowing for the smile's slope."""
+
+from collections.abc import Hashable
+from typing import Any, ClassVar
+
+import numpy as np
+import QuantLib as ql
+
+from qlext._arguments import choice, wrong_type
+from qlext._bridge.terms import OptionTerms
+from qlext._engines.built_in import BuiltInEngine
+from qlext._engines.hedging import Position
+from qlext._engines.routes import CLIPPED, Route
+from qlext._engines.single.european import European, EuropeanPricer, EuropeanTrade
+from qlext._engines.single.hedge import hedge_option
+from qlext._engines.single.routes import analytic_route, spread_route
+from qlext._errors import ARBITRAGE_POLICIES, PricingError, report_arbitrage
+from qlext._market.asset import Process
+from qlext._market.smile import SlopeRule, Smile, SmilePoint, arbitrage_at, strike_derivatives
+from qlext._market.sources import CurveLike
+from qlext.formulas._arrays import Numbers
+
+
+class _SkewDigital(European):
+    __slots__ = ()
+    is_shipped = False
+
+    def value(self) -> Numbers:
+        option, collapsed = self.option(), self.smile.point.collapsed
+        if self.setting != "clip" and (option.is_arbitrage | collapsed).any():
+            if np.ndim(self.strike):
+                raise PricingError("a smile holds arbitrage, which each trade must report for itself")
+            worst = int(np.argmax(abs(option.implied - 0.5)))
+            finding = arbitrage_at(self.strike, self.expiry, option.implied.flat[worst], collapsed)
+            where = f" in scenario {worst}" if np.ndim(self.forward) else ""
+            report_arbitrage(self.setting, f"the smile implies {finding}{where}", "keep it within [0, 1]")
+        return self.discount * option.value(self.parts.plain, self.parts.cash)
+
+    def details(self) -> dict[str, Any]:
+        option, amounts = self.option(), (self.parts.plain, self.parts.cash)
+        flat = self.discount * float(option.flat_value(*amounts))
+        return {
+            **super().details(),
+            "slope": float(self.smile.point.slope),
+            "step": float(self.smile.point.step),
+            "probability": float(option.implied),
+            "flat_value": flat,
+            "skew_term": self.discount * float(option.value(*amounts)) - flat,
+        }
+
+
+class _SkewPricer(EuropeanPricer):
+    record_type = _SkewDigital
+    is_hedged = True
+    stacks_risk = False
+
+    def __init__(
+        self,
+        process: Process,
+        smile: ql.SmileSection | None,
+        slope: str,
+        step: float | None,
+        on_arbitrage: str,
+        discount_curve: CurveLike | None,
+    ) -> None:
+        if smile is not None and not isinstance(smile, ql.SmileSection):
+            raise wrong_type("smile", smile, "a ql.SmileSection, or None to use the process's surface")
+        super().__init__(process, discount_curve, smile)
+        self._rule = SlopeRule(slope, step)
+        self.setting = choice("on_arbitrage", on_arbitrage, ARBITRAGE_POLICIES)
+
+    def family(self, trade: EuropeanTrade) -> Hashable:
+        return self.setting, self.is_normal, self.section is None and self.asset.surface.key
+
+    def point(self, smile: Smile, strike: float) -> SmilePoint:
+        return self._rule.read(smile, strike)
+
+    def along_smile(self, smile: Smile, point: SmilePoint, strike: float) -> tuple[float, float]:
+        step = smile.default_step(strike, point.vol)
+        _, slope, curvature = strike_derivatives(smile.vol, strike, step)
+        if point.step > 4.0 * step:  # a wide difference moves in its own way
+            _, curvature, _ = strike_derivatives(lambda at: self.point(smile, at).slope, strike, step)
+        return slope, curvature
+
+    def hedge(self, terms: OptionTerms, step: float, side: str) -> list[Position]:
+        return hedge_option(self, terms, step, side)
+
+    def routes(self, terms: OptionTerms) -> list[Route]:
+        record = self.record(terms)
+        doubt = CLIPPED if self.setting == "clip" and record.option().is_arbitrage else ""
+        spread = spread_route(self, terms, record, self._rule.step, self._rule.slope, doubt)
+        return [analytic_route(self, terms, record), *spread]
+
+
+class SkewDigitalEngine(BuiltInEngine):
+    """Cash-or-nothing and asset-or-nothing options, allowing for the smile's slope at the strike.
+
+    Greeks hold the smile fixed in strike, and vega is to a parallel shift of it.
+
+    Args:
+        process: A Black-Scholes process.
+        smile: A ``ql.SmileSection`` for the option's expiry (lognormal, shifted or normal), to use in place
+            of the process's surface.
+        slope: ``"central"``, ``"forward"`` or ``"backward"``. At the last quoted strike it is one-sided.
+        step: The total width of that difference, in strike units. By default, 1e-4 of the strike.
+        on_arbitrage: Where the smile implies a probability outside [0, 1]: ``"warn"`` (and return the
+            replication value), ``"clip"`` or ``"raise"``.
+        discount_curve: The curve to discount on, if not the process's.
+    """
+
+    payoffs: ClassVar[tuple[str, ...]] = ("cash", "asset")
+
+    def __init__(
+        self,
+        process: Process,
+        *,
+        smile: ql.SmileSection | None = None,
+        slope: str = "central",
+        step: float | None = None,
+        on_arbitrage: str = "warn",
+        discount_curve: CurveLike | None = None,
+    ) -> None:
+        options = {"slope": slope, "step": step, "on_arbitrage": on_arbitrage, "discount_curve": discount_curve}
+        super().__init__(_SkewPricer, process=process, smile=smile, **options)

@@ -1,0 +1,1 @@
+"""Engines for options on the spread of two assets."""

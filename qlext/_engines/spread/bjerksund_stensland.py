@@ -1,0 +1,25 @@
+"""The closed-form lower bound on a lognormal spread."""
+
+import functools
+
+from qlext._engines.spread.legs import SpreadEngine
+from qlext._engines.spread.lognormal import LognormalPricer, Method
+from qlext._market.asset import Process
+from qlext._market.sources import CurveLike, QuoteLike
+from qlext.formulas._kernels import entries
+
+_pricer = functools.partial(LognormalPricer, Method(entries.CLOSED_FORM, "standard"))
+
+
+class BjerksundStenslandSpreadEngine(SpreadEngine):
+    """The Bjerksund-Stensland closed form for plain spreads: a lower bound, and Margrabe's price at strike 0.
+
+    The arguments are those of `QuadratureSpreadEngine`. Where F2 + K <= 0 the legs are swapped, and the value
+    is never below the discounted intrinsic value.
+    """
+
+    def __init__(
+        self, process1: Process, process2: Process, correlation: QuoteLike, *, discount_curve: CurveLike | None = None
+    ) -> None:
+        legs = {"process1": process1, "process2": process2, "correlation": correlation}
+        super().__init__(_pricer, **legs, discount_curve=discount_curve)

@@ -1,0 +1,124 @@
+"""The Caldana-Fusai lower bound, on lognormal legs or under a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qlext._arguments import flag, positive
+from qlext._engines.spread.legs import SpreadEngine, SpreadPricer
+from qlext._engines.spread.lognormal import Inputs, LognormalPricer, Method
+from qlext._engines.spread.model import ModelPricer, Price
+from qlext._errors import RefusedError
+from qlext._market.asset import Process
+from qlext._market.sources import CurveLike, QuoteLike
+from qlext.formulas import _differences
+from qlext.formulas._differences import Derivatives
+from qlext.formulas._fourier.bound import lower_bound
+from qlext.formulas._fourier.law import Law
+from qlext.formulas._kernels import entries
+from qlext.models import Lognormal, Model
+
+
+def _lognormal(inputs: Inputs) -> Law:
+    return Law(Lognormal(vol1=inputs.s1, vol2=inputs.s2, correlation=inputs.correlation), 1.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Standard(Method):
+    """An `Inversion` too. On lognormal legs, it has the closed form's derivatives."""
+
+    damping: float | None
+    takes_columns = False
+
+    def under(self, law: Law, side: float, digital: bool) -> Price:
+        return lambda strike, f1, f2: (
+            lower_bound(law, side, strike, f1, f2, self.damping, self.bound == "optimal").value
+        )
+
+    def error_under(self, law: Law, side: float, digital: bool, *trade: float) -> None:
+        return None
+
+    def details_under(self, law: Law, side: float, *trade: float) -> dict[str, Any]:
+        strike, f1, f2 = trade
+        bound = lower_bound(law, side, strike, f1, f2, self.damping, self.bound == "optimal")
+        plane = bound.plane
+        details = {"damping": float(plane.damping[0]), "upper_limit": float(plane.upper_limit), "points": plane.nodes}
+        return {"alpha": bound.alpha, "k": bound.k, "legs_swapped": bound.swapped, **details}
+
+    def one_value(self, *inputs: float) -> float:
+        at = Inputs(*inputs)
+        with np.errstate(all="ignore"):
+            return self.under(_lognormal(at), at.side, False)(at.strike, at.f1, at.f2)
+
+    def details(self, inputs: Inputs) -> dict[str, Any]:
+        with np.errstate(all="ignore"):
+            return self.details_under(_lognormal(inputs), inputs.side, inputs.strike, inputs.f1, inputs.f2)
+
+
+class _Optimal(_Standard):
+    def exact_value(self, inputs: Inputs) -> float:
+        return self.value(inputs)
+
+    def derivatives(self, *inputs: float) -> Derivatives:
+        at = Inputs(*inputs)
+
+        def value(**moved: float) -> float:
+            return self.one_value(*at._replace(**moved))
+
+        width = _differences.spread_width(at.f1, at.f2, at.s1, at.s2, at.correlation)
+        step = 1e-3 * max(width / max(at.f1, at.f2), 1e-4)
+        return Derivatives(
+            *_differences.forward_derivatives(
+                lambda strike, f1, f2: value(strike=strike, f1=f1, f2=f2), value(), at.strike, at.f1, at.f2, width
+            ),
+            _differences.slope_within(lambda s: value(s1=s), at.s1, step, 0.0, np.inf),
+            _differences.slope_within(lambda s: value(s2=s), at.s2, step, 0.0, np.inf),
+            _differences.correlation_slope(lambda rho: value(correlation=rho), at.correlation),
+        )
+
+
+def _pricer(
+    correlation: QuoteLike | None, model: Model | None, damping: float | None, optimize: bool, **market: Any
+) -> SpreadPricer:
+    if (correlation is None) == (model is None):
+        given = "neither is" if model is None else "both are"
+        raise RefusedError(f"of correlation and model, {given} given; give a correlation (lognormal legs) or a model")
+    kind, bound = (_Optimal, "optimal") if flag("optimize", optimize) else (_Standard, "standard")
+    method = kind(entries.CLOSED_FORM, bound, damping=None if damping is None else positive("damping", damping))
+    if model is None:
+        return LognormalPricer(method, correlation=correlation, **market)
+    return ModelPricer(method, model=model, **market)
+
+
+class CaldanaFusaiSpreadEngine(SpreadEngine):
+    """The Caldana-Fusai lower bound on a plain spread, by Fourier inversion. It is exact at strike 0.
+
+    Args:
+        process1, process2: Black-Scholes processes, which give the forwards.
+        correlation: For lognormal legs with the processes' vols: a number, a ``ql.Quote`` or a handle.
+        model: In place of ``correlation``, any object with ``characteristic_function(u1, u2, t)``. The
+            processes' vols are then unused. Assigning either of the two clears the other.
+        damping: The inversion's damping, a positive number. The price doesn't depend on it, and one that
+            would spoil the result is refused. By default the engine chooses.
+        optimize: Search the exercise rule's (k, alpha) for the best bound.
+        discount_curve: The curve to discount on, if not the first process's.
+    """
+
+    def __init__(
+        self,
+        process1: Process,
+        process2: Process,
+        correlation: QuoteLike | None = None,
+        *,
+        model: Model | None = None,
+        damping: float | None = None,
+        optimize: bool = False,
+        discount_curve: CurveLike | None = None,
+    ) -> None:
+        legs = {"process1": process1, "process2": process2, "correlation": correlation, "model": model}
+        super().__init__(_pricer, **legs, damping=damping, optimize=optimize, discount_curve=discount_curve)
+
+    def _assigned(self, arguments: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
+        cleared = {"correlation": None, "model": None} if name in ("correlation", "model") and value is not None else {}
+        return {**arguments, **cleared, name: value}

@@ -1,0 +1,168 @@
+"""What every spread engine shares: two processes, discounting, and the chain rule from forwards to the market."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import QuantLib as ql
+
+from qlext._bridge.terms import Contract, OptionTerms, Parts, contract_of, payoff_details
+from qlext._engines.built_in import BuiltInEngine
+from qlext._engines.pricer import ByCorrelation, Pricer, Record
+from qlext._market.asset import Asset, Carry, Process
+from qlext._market.columns import At
+from qlext._market.sources import Correlation, CurveLike, Discounting, QuoteLike, Settlement
+from qlext._market.view import Market
+from qlext.formulas._arrays import Numbers
+from qlext.formulas._differences import ForwardDerivatives
+
+
+class SpreadPayoff(NamedTuple):
+    """On ``long`` units of one leg less ``short`` of the other. Formulas see the long leg first."""
+
+    parts: Parts
+    long: Numbers
+    short: Numbers
+    swapped: bool  # the long leg is the second process
+    weights_are_relative: bool
+
+
+def spread_payoff(contract: Contract) -> SpreadPayoff:
+    first, second = contract.weights
+    long, short = (first, second) if first > 0.0 else (second, first)
+    return SpreadPayoff(contract.parts, long, -short, first < 0.0, contract.weights_are_relative)
+
+
+class SpreadTrade(NamedTuple):
+    payoff: SpreadPayoff
+    long: At
+    short: At
+    payment: At
+    quoted_correlation: At
+    constant_correlation: Numbers
+
+    def correlation(self, market: Market) -> Numbers:
+        return market.correlation(self.quoted_correlation.read(market.quoted_correlation), self.constant_correlation)
+
+    def carry(self) -> "SpreadCarry":
+        return SpreadCarry(
+            self.long.read(Asset.carry), self.short.read(Asset.carry), self.payment.read(Discounting.settlement)
+        )
+
+
+class SpreadCarry(NamedTuple):
+    long: Carry
+    short: Carry
+    settlement: Settlement
+
+
+class VolDerivatives(NamedTuple):
+    """Derivatives of an undiscounted value, per unit of each leg's vol and of the correlation."""
+
+    long: Numbers
+    short: Numbers
+    correlation: Numbers
+
+
+@dataclasses.dataclass(slots=True)
+class Spread(Record):
+    payoff: SpreadPayoff
+    long_forward: Numbers
+    short_forward: Numbers
+    discount: Numbers
+    correlation: Numbers  # None under a model
+    carry: SpreadCarry | None
+
+    def weighted_forwards(self) -> tuple[Numbers, Numbers]:
+        return self.payoff.long * self.long_forward, self.payoff.short * self.short_forward
+
+    def market_greeks(
+        self, value: Numbers, weighted: ForwardDerivatives, ageing: Numbers, vols: VolDerivatives | None = None
+    ) -> dict[str, Numbers]:
+        """The Greeks by process, from an undiscounted value and its derivatives in the weighted forwards.
+
+        ``ageing`` is its derivative in the time to expiry, at fixed forwards.
+        """
+        assert self.carry is not None
+        (long, short, settlement), payoff, discount = self.carry, self.payoff, self.discount
+        per_long, per_short = payoff.long * long.growth, payoff.short * short.growth  # weighted forward per spot
+        f1, f2 = self.weighted_forwards()
+        present, held1, held2 = discount * value, discount * weighted.f1 * f1, discount * weighted.f2 * f2
+        delta1, delta2 = discount * weighted.f1 * per_long, discount * weighted.f2 * per_short
+        gamma1, gamma2 = discount * weighted.f11 * per_long**2, discount * weighted.f22 * per_short**2
+        cross = discount * weighted.f12 * per_long * per_short
+        if payoff.swapped:
+            delta1, delta2, gamma1, gamma2 = delta2, delta1, gamma2, gamma1
+        greeks = {
+            "NPV": present,
+            "delta1": delta1,
+            "delta2": delta2,
+            "delta": delta1 + delta2,
+            "gamma1": gamma1,
+            "gamma2": gamma2,
+            "crossGamma": cross,
+            "gamma": gamma1 + gamma2 + 2.0 * cross,
+            "theta": settlement.rate * present - held1 * long.drift - held2 * short.drift - discount * ageing,
+            "rho": held1 * long.rate_time + held2 * short.rate_time - present * settlement.time,
+            "dividendRho": -held1 * long.dividend_time - held2 * short.dividend_time,
+        }
+        if not payoff.weights_are_relative:
+            greeks["strikeSensitivity"] = discount * weighted.strike
+        if vols is not None:
+            vega1, vega2 = (vols.short, vols.long) if payoff.swapped else (vols.long, vols.short)
+            greeks["vega1"], greeks["vega2"] = discount * vega1, discount * vega2
+            greeks["vega"], greeks["correlationSensitivity"] = discount * (vega1 + vega2), discount * vols.correlation
+        return greeks
+
+    def without_warnings(self) -> "Spread":
+        return self
+
+    def by_process(self, name: str, long: object, short: object) -> dict[str, object]:
+        first, second = (short, long) if self.payoff.swapped else (long, short)
+        return {f"{name}1": first, f"{name}2": second}
+
+    def details(self) -> dict[str, Any]:
+        correlation = {} if self.correlation is None else {"correlation": self.correlation}
+        forwards = self.by_process("forward", self.long_forward, self.short_forward)
+        return {"discount": self.discount, **correlation, **forwards}
+
+
+class SpreadPricer(Pricer):
+    noise: ClassVar[float] = 1e-13  # in the price, relative to the amounts at stake
+
+    def __init__(
+        self, process1: Process, process2: Process, correlation: QuoteLike, discount_curve: CurveLike | None
+    ) -> None:
+        self.assets = Asset("process1", process1), Asset("process2", process2)
+        self.discounting = Discounting(discount_curve, self.assets[0].rates)
+        self.correlation = Correlation(correlation)
+
+    def shockable(self) -> Sequence[tuple[str, object]]:
+        first, second = self.assets
+        quoted = [("correlation", self.correlation.quote.handle)] if self.correlation.quote else []
+        return [*first.shockable(), *second.shockable(), ("rate", self.discounting.curve().handle), *quoted]
+
+    def trade(self, terms: OptionTerms) -> SpreadTrade:
+        contract = contract_of(terms)
+        payoff = spread_payoff(contract)
+        long, short = (
+            At(self.assets[payoff.swapped], contract.expiry),
+            At(self.assets[not payoff.swapped], contract.expiry),
+        )
+        payment = At(self.discounting, contract.payment)
+        return SpreadTrade(payoff, long, short, payment, At(self.correlation, 0), self.correlation.constant)
+
+    def details(self, terms: OptionTerms) -> dict[str, Any]:
+        return {**payoff_details(terms), "weights": terms.weights, **self.record(terms).details()}
+
+    def by_correlation(self, terms: OptionTerms) -> ByCorrelation:
+        record = self.record(terms)
+        record.value()  # applies any on_arbitrage policy, once
+        parts, quiet = record.payoff.parts, record.without_warnings()
+        scale = abs(parts.plain) * (sum(record.weighted_forwards()) + abs(terms.strike)) + abs(parts.cash)
+        return ByCorrelation(lambda rho: float(dataclasses.replace(quiet, correlation=rho).value()), self.noise * scale)
+
+
+class SpreadEngine(BuiltInEngine):
+    instrument_type: ClassVar[type] = ql.BasketOption
+    weighted: ClassVar[bool] = True

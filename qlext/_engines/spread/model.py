@@ -1,0 +1,126 @@
+"""Spreads under a model, of which only the joint characteristic function is known."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from qlext._arguments import wrong_type
+from qlext._bridge.terms import OptionTerms
+from qlext._engines.routes import Route
+from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadTrade
+from qlext._engines.spread.routes import model_routes
+from qlext._errors import RefusedError
+from qlext._market.asset import Process
+from qlext._market.dates import per_year
+from qlext._market.sources import CurveLike
+from qlext._market.view import Market
+from qlext.formulas import _differences
+from qlext.formulas._arrays import Numbers
+from qlext.formulas._fourier.exponent import snapshot
+from qlext.formulas._fourier.law import Law
+from qlext.models import Lognormal, Model
+
+Price = Callable[[float, float, float], float]  # undiscounted, from the strike and the two weighted forwards
+
+
+class Inversion(Protocol):
+    """A Fourier method."""
+
+    @property
+    def bound(self) -> str: ...
+
+    def under(self, law: Law, side: float, digital: bool) -> Price: ...
+
+    def error_under(self, law: Law, side: float, digital: bool, *trade: float) -> float | None: ...
+
+    def details_under(self, law: Law, side: float, *trade: float) -> dict[str, Any]: ...
+
+
+@dataclass(slots=True)
+class ModelSpread(Spread):
+    inversion: Inversion
+    model: Any
+    time: float
+    time_per_year: float  # the model's years per calendar year
+
+    def _law(self, time: float) -> Law:
+        law = Law(self.model if time > 0.0 else Lognormal(vol1=0.0, vol2=0.0, correlation=0.0), time)
+        return law.swapped() if self.payoff.swapped else law
+
+    def _price(self, time: float) -> Price:
+        parts = self.payoff.parts
+        price = self.inversion.under(self._law(time), parts.side, not parts.plain)
+        return lambda *trade: (parts.plain or parts.cash) * price(*trade)
+
+    def _trade(self) -> tuple[float, Numbers, Numbers]:
+        return self.payoff.parts.trigger, *self.weighted_forwards()
+
+    def value(self) -> Numbers:
+        with np.errstate(all="ignore"):
+            price = np.vectorize(functools.cache(self._price(self.time)), [float])
+            return self.discount * price(*self._trade())
+
+    def greeks(self) -> dict[str, Numbers]:
+        trade = strike, f1, f2 = self._trade()
+        with np.errstate(all="ignore"):
+            price, time = self._price(self.time), self.time
+            value = price(*trade)
+            level1, level2 = f1 - min(strike, 0.0), f2 + max(strike, 0.0)
+            width = min(level1, level2) * self._law(time).decay((f1 / level1, -f2 / level2))[0]
+            derivatives = _differences.forward_derivatives(price, value, *trade, width)
+            ageing = time and _differences.slope_within(
+                lambda t: self._price(t)(*trade), time, 1e-3 * time, 0.0, np.inf
+            )
+        return self.market_greeks(value, derivatives, ageing * self.time_per_year)
+
+    def error_estimate(self) -> float | None:
+        parts = self.payoff.parts
+        with np.errstate(all="ignore"):
+            error = self.inversion.error_under(self._law(self.time), parts.side, not parts.plain, *self._trade())
+        return error and float(abs(parts.plain or parts.cash) * self.discount * error)
+
+    def details(self) -> dict[str, Any]:
+        with np.errstate(all="ignore"):
+            found = self.inversion.details_under(self._law(self.time), self.payoff.parts.side, *self._trade())
+        return {**Spread.details(self), "time": self.time, **found}
+
+
+class ModelPricer(SpreadPricer):
+    """The model's time is on the first process's risk-free curve."""
+
+    def __init__(
+        self, inversion: Inversion, process1: Process, process2: Process, model: Model, discount_curve: CurveLike | None
+    ) -> None:
+        super().__init__(process1, process2, 0.0, discount_curve)
+        if isinstance(model, type) or not callable(getattr(model, "characteristic_function", None)):
+            raise wrong_type(
+                "model", model, "an object with characteristic_function(u1, u2, t), such as those in qlext.models"
+            )
+        self._inversion, self._model = inversion, model
+
+    def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> ModelSpread:
+        vols = any(np.any(market.shift("vol", asset.surface.handle)) for asset in self.assets)
+        if vols or np.any(market.shift("correlation", None)):
+            raise RefusedError(
+                f"its engine takes its vols and correlation from its model, so it can't be given a "
+                f"{'vol' if vols else 'correlation'} shock; use spot and rate shocks, or reprice under another model"
+            )
+        clock, day = self.assets[0].rates, trades.long.day
+        return ModelSpread(
+            payoff=trades.payoff,
+            long_forward=trades.long.read(market.forward),
+            short_forward=trades.short.read(market.forward),
+            discount=trades.payment.read(market.discount),
+            correlation=None,
+            carry=trades.carry() if risk else None,
+            inversion=self._inversion,
+            model=snapshot(self._model),
+            time=clock.time(day),
+            time_per_year=per_year(clock.time, day) if risk else 1.0,
+        )
+
+    def routes(self, terms: OptionTerms) -> list[Route]:
+        return model_routes(self, terms, self._model, self._inversion.bound)

@@ -1,0 +1,241 @@
+"""The spread engine that uses both legs' whole smiles."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from qlext._arguments import choice
+from qlext._bridge.terms import OptionTerms
+from qlext._engines.routes import Route
+from qlext._engines.spread.legs import Spread, SpreadEngine, SpreadPricer, SpreadTrade, VolDerivatives
+from qlext._engines.spread.routes import lognormal_routes
+from qlext._errors import ARBITRAGE_POLICIES, report_arbitrage
+from qlext._market.asset import Process
+from qlext._market.dates import iso
+from qlext._market.distribution import Distributions
+from qlext._market.sources import CurveLike, QuoteLike
+from qlext._market.view import Market
+from qlext.formulas import _differences
+from qlext.formulas._arrays import Array, Numbers
+from qlext.formulas._copula.marginal import Marginal
+from qlext.formulas._copula.sampling import SampledSmile
+from qlext.formulas._copula.spread import price
+
+_MATERIAL = 1e-4  # a repair matters if it moves a vanilla by this much of the forward
+
+Pair = tuple[Marginal, Marginal]  # the long leg and the short
+
+
+def _check_repairs(policy: str, legs: Pair, swapped: bool, when: str) -> None:
+    findings = [
+        f"process{number}'s smile {when} holds arbitrage, and its repair moves the undiscounted vanilla at "
+        f"strike {leg.mispricing[1]:.6g} by {leg.mispricing[0]:.3g}"
+        for number, leg in enumerate(legs[::-1] if swapped else legs, 1)
+        if policy != "clip" and leg.was_repaired and leg.mispricing[0] > _MATERIAL * leg.forward
+    ]
+    if findings:
+        report_arbitrage(policy, "; ".join(findings), "accept the repair")
+
+
+class _Ageing(NamedTuple):
+    times: Sequence[float]  # each leg's
+    step: float
+    later: Pair
+    earlier: Pair
+
+
+def _value(
+    legs: Sequence[Marginal], rho: float, side: float, strike: float, plain: float, cash: float, *weights: float
+) -> float:
+    long, short = map(Marginal.scaled, legs, weights)
+    return (plain or cash) * price(side, strike, long, short, rho, not plain)
+
+
+@dataclasses.dataclass(slots=True)
+class _SmileSpread(Spread):
+    is_shipped = False
+
+    legs: Pair
+    expiry: int
+    policy: str
+    ageing: _Ageing | None
+
+    def _values(self, legs: Pair, correlation: Numbers) -> Numbers:
+        parts = self.payoff.parts
+        terms = correlation, parts.side, parts.trigger, parts.plain, parts.cash, self.payoff.long, self.payoff.short
+        if np.ndim(parts.side) == 0:
+            return _value(legs, *terms)
+        return np.vectorize(functools.partial(_value, legs), [float])(*terms)
+
+    def without_warnings(self) -> Spread:
+        return dataclasses.replace(self, policy="clip")
+
+    def value(self) -> Numbers:
+        with np.errstate(all="ignore"):
+            if self.legs[0].was_repaired or self.legs[1].was_repaired:
+                _check_repairs(self.policy, self.legs, self.payoff.swapped, f"for {iso(self.expiry)}")
+            return self.discount * self._values(self.legs, self.correlation)
+
+    def greeks(self) -> dict[str, Numbers]:
+        with np.errstate(all="ignore"):
+            return self._greeks()
+
+    def _greeks(self) -> dict[str, Numbers]:
+        assert self.ageing is not None
+        (side, strike, plain, cash, _), legs, rho = self.payoff.parts, self.legs, self.correlation
+        weights, (f1, f2) = (self.payoff.long, self.payoff.short), self.weighted_forwards()
+        via = -1.0 if f1 - f2 > strike else 1.0
+
+        def value(pair: Sequence[Marginal], at: float = strike, correlation: float = rho) -> float:
+            long, short = map(Marginal.scaled, pair, weights)
+            return (plain or cash) * price(side, at, long, short, correlation, not plain, via)
+
+        @functools.cache
+        def moved(leg: int, forward: float, change: float = 0.0) -> Marginal:
+            return Marginal(legs[leg].smile.shifted(change), forward / weights[leg])
+
+        def per_vol(leg: int, time: float) -> float:
+            def shifted(change: float) -> float:
+                return value([moved(i, f, change if i == leg else 0.0) for i, f in enumerate((f1, f2))])
+
+            step = max(0.003 * min(legs[leg].width or 1.0, width / (f1, f2)[leg]), 1e-5)
+            return math.sqrt(time) * _differences.slope_within(
+                shifted, 0.0, step, -legs[leg].smile.std_dev.min(), math.inf
+            )
+
+        centre = value(legs)
+        # A smile's kinks leave some noise in the price, which wider steps ride over.
+        width = (3.0 if any(len(leg.corners) for leg in legs) else 1.0) * _differences.spread_width(
+            f1, f2, legs[0].width, legs[1].width, rho
+        )
+        derivatives = _differences.forward_derivatives(
+            lambda k, x1, x2: value((moved(0, x1), moved(1, x2)), k), centre, strike, f1, f2, width
+        )
+        times, step, later, earlier = self.ageing
+        ageing = step and (value(later) - value(earlier)) / (2.0 * step)
+        per_correlation = _differences.correlation_slope(lambda r: value(legs, strike, r), rho)
+        vols = VolDerivatives(per_vol(0, times[0]), per_vol(1, times[1]), per_correlation)
+        return self.market_greeks(centre, derivatives, ageing, vols)
+
+    def details(self) -> dict[str, Any]:
+        long, short = self.legs
+        with np.errstate(all="ignore"):
+            errors, strikes = zip(long.mispricing, short.mispricing, strict=True)
+        return {
+            **Spread.details(self),
+            **self.by_process("std_dev", long.width, short.width),
+            **self.by_process("vanilla_mispricing", *errors),
+            **self.by_process("worst_strike", *strikes),
+        }
+
+
+@dataclasses.dataclass(slots=True)
+class _SmileScenarios(_SmileSpread):
+    """Each leg's smile spans all its shocked forwards, and ``changes`` are added to its standard deviations."""
+
+    is_shipped = True
+
+    smiles: Sequence[SampledSmile]
+    changes: Sequence[Array]
+
+    def value(self) -> Array:
+        rows = []
+        for i, correlation in enumerate(self.correlation):
+            long, short = (
+                Marginal(smile.shifted(change.item(i)), forward.item(i))
+                for smile, change, forward in zip(
+                    self.smiles, self.changes, (self.long_forward, self.short_forward), strict=True
+                )
+            )
+            _check_repairs(
+                "raise" if self.policy == "raise" else "clip", (long, short), self.payoff.swapped, f"in scenario {i}"
+            )
+            rows.append(self._values((long, short), correlation if len(correlation) > 1 else correlation.item()))
+        return self.discount * np.reshape(rows, (len(rows), -1))
+
+
+class _SmilePricer(SpreadPricer):
+    has_correlation = True
+    stacks_risk = False
+    batch_limit = 64
+    noise = 1e-9
+
+    def __init__(self, on_arbitrage: str, **market: Any) -> None:
+        super().__init__(**market)
+        self._policy = choice("on_arbitrage", on_arbitrage, ARBITRAGE_POLICIES)
+        self._distributions = [Distributions(asset) for asset in self.assets]
+        self.kept = [source.kept for source in self._distributions]
+
+    def family(self, trade: SpreadTrade) -> Hashable:
+        return self, trade.long.day, trade.payoff.swapped
+
+    def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> _SmileSpread:
+        day, sources = trades.long.day, self._distributions[:: -1 if trades.payoff.swapped else 1]
+        forwards = trades.long.read(market.forward), trades.short.read(market.forward)
+        with np.errstate(all="ignore"):
+            legs = sources[0].at(day), sources[1].at(day)
+            shared = trades.payoff, *forwards, trades.payment.read(market.discount), trades.correlation(market)
+            if np.ndim(forwards[0]) == 0:
+                carry, ageing = (trades.carry(), _read_ageing(sources, day, legs)) if risk else (None, None)
+                return _SmileSpread(*shared, carry, legs, day, self._policy, ageing)
+            _check_repairs(self._policy, legs, trades.payoff.swapped, f"for {iso(day)}")
+            smiles, changes = zip(*map(functools.partial(_read_shocked, market, day), sources, forwards), strict=True)
+        return _SmileScenarios(*shared, None, legs, day, self._policy, None, smiles, changes)
+
+    def routes(self, terms: OptionTerms) -> list[Route]:
+        legs = self.record(terms).legs
+        skewed = any(np.ptp(leg.smile.std_dev) > 1e-10 for leg in legs)
+        return lognormal_routes(self, terms, smiles=(skewed, any(leg.was_repaired for leg in legs)))
+
+
+def _read_ageing(sources: Sequence[Distributions], day: int, legs: Pair) -> _Ageing:
+    long, short = sources
+    times = long.asset.surface.time(day), short.asset.surface.time(day)
+    if not (step := 2e-3 * min(times)):
+        return _Ageing(times, 0.0, legs, legs)
+    later, earlier = ((long.aged(day, years), short.aged(day, years)) for years in (step, -step))
+    return _Ageing(times, step, later, earlier)
+
+
+def _read_shocked(market: Market, day: int, source: Distributions, forward: Array) -> tuple[SampledSmile, Array]:
+    surface = source.asset.surface
+    root_time = math.sqrt(surface.time(day))
+    change = market.shift("vol", surface.handle) * root_time
+    low, high, most = float(forward.min()), float(forward.max()), max(float(change.max()), 0.0)
+    smile = source.smile(day, math.sqrt(low * high), spare=0.5 * math.log(high / low), change=most)
+    if root_time > 0.0:  # reports a shock that would make a vol negative
+        market.std_dev(max(smile.std_dev.min() - most, 0.0) / root_time, root_time, surface.handle, day)
+    return smile, change - most
+
+
+class SmileSpreadEngine(SpreadEngine):
+    """Plain and cash-or-nothing spreads, from both legs' whole smiles joined by a Gaussian copula.
+
+    Beyond a surface's quoted strikes the tails are lognormal, and a distribution that isn't monotone gets the
+    least repair that keeps its forward. Greeks hold each smile fixed in strike.
+
+    Args:
+        process1, process2: Black-Scholes processes, with any kind of vol surface.
+        correlation: The copula's, in [-1, 1]: a number, a ``ql.Quote`` or a handle.
+        on_arbitrage: What to do when a repair moves a vanilla by more than 1e-4 of the forward: ``"warn"``,
+            ``"clip"`` (accept it quietly) or ``"raise"``.
+        discount_curve: The curve to discount on, if not the first process's.
+    """
+
+    payoffs: ClassVar[tuple[str, ...]] = ("plain", "cash")
+
+    def __init__(
+        self,
+        process1: Process,
+        process2: Process,
+        correlation: QuoteLike,
+        *,
+        on_arbitrage: str = "warn",
+        discount_curve: CurveLike | None = None,
+    ) -> None:
+        legs = {"process1": process1, "process2": process2, "correlation": correlation}
+        super().__init__(_SmilePricer, **legs, on_arbitrage=on_arbitrage, discount_curve=discount_curve)

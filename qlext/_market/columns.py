@@ -1,0 +1,80 @@
+"""Many trades as one, whose numbers are columns, and whose market readings are shared.
+
+A trade is a named tuple of numbers, `At` readings, settings and other such tuples. Trades may be stacked if
+their settings (flags, strings and objects) agree.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qlext.formulas._arrays import Array
+
+Reading = TypeVar("Reading")
+
+
+class At:
+    """A source, such as an asset or a curve, on one day."""
+
+    __slots__ = ("day", "source")
+
+    def __init__(self, source: Any, day: int) -> None:
+        self.source, self.day = source, day
+
+    def read(self, reader: Callable[[Any, int], Reading]) -> Reading:
+        return reader(self.source, self.day)
+
+
+class _Gathered:
+    """``table[:, index]``, put off until it is used, so that only the table is shipped."""
+
+    def __init__(self, table: Array, index: Array) -> None:
+        self._table, self._index = table, index
+
+    def __array__(self, dtype: object = None, copy: object = None) -> Array:
+        return self._table.take(self._index, axis=1)
+
+
+def _gather(readings: Sequence[Any], index: Array) -> Any:
+    first = readings[0]
+    if isinstance(first, tuple):
+        return type(first)(*(_gather(field, index) for field in zip(*readings, strict=True)))
+    return _Gathered(np.hstack(readings), index) if isinstance(first, np.ndarray) else np.array(readings)[index]
+
+
+class _Many:
+    """The distinct readings of many trades, and which one each trade uses."""
+
+    def __init__(self, distinct: Sequence[At], index: Array) -> None:
+        self.distinct, self.index = distinct, index
+
+    def read(self, reader: Callable[[Any, int], Any]) -> Any:
+        return _gather([reader(at.source, at.day) for at in self.distinct], self.index)
+
+
+def stack(trades: Sequence[Any]) -> Any:
+    first = trades[0]
+    if isinstance(first, At):
+        slots: dict[object, tuple[int, At]] = {}
+        index = np.array([slots.setdefault((at.source.key, at.day), (len(slots), at))[0] for at in trades])
+        return first if len(slots) == 1 else _Many([at for _, at in slots.values()], index)
+    if hasattr(first, "_fields"):
+        return type(first)(*map(stack, zip(*trades, strict=True)))
+    return np.array(trades) if isinstance(first, float | int) and not isinstance(first, bool) else first
+
+
+def take(stacked: Any, rows: Array) -> Any:
+    """Those rows of stacked trades."""
+    if isinstance(stacked, _Many):
+        used, index = np.unique(stacked.index[rows], return_inverse=True)
+        return _Many([stacked.distinct[slot] for slot in used.tolist()], index)
+    if hasattr(stacked, "_fields"):
+        return type(stacked)(*(take(field, rows) for field in stacked))
+    return stacked[rows] if isinstance(stacked, np.ndarray) else stacked
+
+
+def reading_order(stacked: Any) -> Array | None:
+    """An order of the rows in which neighbours share readings, or None if all do."""
+    indexes = [field.index for field in stacked if isinstance(field, _Many)]
+    return np.lexsort(indexes[::-1]) if indexes else None
