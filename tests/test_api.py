@@ -36,7 +36,7 @@ def test_the_errors_and_the_version_are_public():
         vanilla(qlext.SkewDigitalEngine(Stock().process))
     with pytest.raises(qlext.NotProvidedError):
         vanilla(qlext.QuadratureEuropeanEngine(Stock().process)).skewSensitivity()
-    assert tuple(map(int, qlext.__version__.split("."))) > (0, 1, 0)
+    assert qlext.__version__ > "0.1.0"
 
 
 def other_value(name):

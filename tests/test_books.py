@@ -9,7 +9,7 @@ from support import CALL, DAYS, PUT, TODAY, Stock, flat_curve, move_to, pair, pa
 
 import qlext
 from qlext._books import scenarios
-from qlext._market.sources import VolStructure
+from qlext._market import asset
 
 MODEL = qlext.models.Lognormal(vol1=0.2, vol2=0.1, correlation=0.5)
 SHOCKS = {
@@ -119,8 +119,8 @@ def test_each_surface_is_read_once_per_expiry(monkeypatch):
         spread(qlext.QuadratureSpreadEngine(one.process, two.process, i / 99), expiry=TODAY + 30 * (1 + i % 3))
         for i in range(60)
     ]
-    book, reads, read = qlext.Book(trades), [], VolStructure.vol
-    monkeypatch.setattr(VolStructure, "vol", lambda *arguments: reads.append(1) or read(*arguments))
+    book, reads, read = qlext.Book(trades), [], asset.surface_vol
+    monkeypatch.setattr(asset, "surface_vol", lambda *arguments: reads.append(1) or read(*arguments))
     book.values()
     assert len(reads) == 6
 

@@ -136,7 +136,8 @@ def test_observers_see_nothing_of_how_a_basket_is_read():
 
 def test_the_ordinary_calls_give_the_same_prices_where_the_fast_ones_are_absent():
     code = (
-        "import QuantLib as ql; {}; import released_api as api; from qlext._bridge import wheel; api.move_to(api.TODAY);"
+        "import QuantLib as ql; {}; import released_api as api; from qlext._bridge import wheel;"
+        "api.move_to(api.TODAY);"
         "print(wheel.unwrap(api.TODAY) is api.TODAY, [(trade.NPV(), trade.delta()) for trade in api.trades().values()])"
     )
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}

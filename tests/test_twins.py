@@ -168,6 +168,8 @@ class Twins(RuleBasedStateMachine):
     @rule()
     def look_at_the_screens(self):
         for screens in self.screens:
+            if UPDATES is None and "an error" in screens[-1].seen:
+                continue  # on an older QuantLib, a native instrument that has failed stops notifying
             self.agree(*(screen.seen[-1] for screen in screens))
 
     def teardown(self):

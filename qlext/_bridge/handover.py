@@ -18,6 +18,7 @@ _GREEKS = (
 class NativeState(NamedTuple):
     engine: ql.PricingEngine | None  # None too on a QuantLib that can't return it
     frozen: Results | None
+    complaint: str  # what the witness said
 
 
 def _frozen_results(instrument: ql.Instrument) -> Results:
@@ -35,20 +36,23 @@ def _frozen_results(instrument: ql.Instrument) -> Results:
     }
 
 
-def take_over(instrument: ql.Instrument, known_frozen: bool) -> NativeState:
+def take_over(instrument: ql.Instrument, known_frozen: bool, witness: ql.PricingEngine | None = None) -> NativeState:
     """Leaves the C++ object unfrozen and with no engine.
 
-    The wheel doesn't say whether an instrument is frozen, but an unexpired one that misses no engine must be.
+    The wheel doesn't say whether an instrument is frozen, but an unexpired one must be if it gives a value with no
+    engine, or with a ``witness``: an engine that always fails.
     """
     unwrapped = wheel.unwrap(instrument)
     engine = _engine(unwrapped)
-    _set_engine(unwrapped, None)
+    _set_engine(unwrapped, witness and wheel.unwrap(witness))
+    complaint = ""
     try:
         _value(unwrapped)
         is_frozen = known_frozen or not ql.Instrument.isExpired(instrument)
     except RuntimeError as error:
-        is_frozen = "not provided" in str(error)
-    state = NativeState(engine, _frozen_results(instrument) if is_frozen else None)
+        complaint = str(error)
+        is_frozen = "not provided" in complaint
+    state = NativeState(engine, _frozen_results(instrument) if is_frozen else None, complaint)
     _unfreeze(unwrapped)
     _set_engine(unwrapped, None)  # or it would pass on the next change of date
     return state

@@ -1,6 +1,5 @@
 """The methods that an instrument gains from `attach`, and how it changes engine."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -14,13 +13,14 @@ from qlext._bridge.handover import NativeState, take_over
 from qlext._bridge.observe import Node
 from qlext._bridge.payoff import read_payoff
 from qlext._bridge.results import Attachment, Failure, Results, attempt
-from qlext._bridge.terms import OptionTerms, describe
-from qlext._bridge.weights import read_weights
+from qlext._bridge.terms import OptionTerms, describe, replace
+from qlext._bridge.weights import read_weights, spread_witness
 from qlext._errors import NotProvidedError, RefusedError
 
 Instrument = TypeVar("Instrument")
 
 _exercise, _payoff = (wheel.method(ql.Option, name) for name in ("exercise", "payoff"))
+_is_expired = wheel.method(ql.Instrument, "isExpired")
 _style, _last_date = (wheel.method(ql.Exercise, name) for name in ("type", "lastDate"))
 
 
@@ -241,16 +241,18 @@ def _read_payoff_and_expiry(option: ql.Option) -> OptionTerms:
     if (style := _style(exercise)) != ql.Exercise.European:
         name = "American" if style == ql.Exercise.American else "Bermudan"
         raise RefusedError(f"the exercise is {name}; for a qlext engine it must be European")
-    return dataclasses.replace(read_payoff(_payoff(unwrapped)), expiry=_last_date(exercise))
+    return replace(read_payoff(_payoff(unwrapped)), expiry=_last_date(exercise))
 
 
-def _read_option(option: ql.Option, engine: PricingEngine, known: OptionTerms | None) -> OptionTerms | None:
+def _read_option(
+    option: ql.Option, engine: PricingEngine, known: OptionTerms | None, complaint: str = ""
+) -> OptionTerms | None:
     terms = known or _read_payoff_and_expiry(option)
     check_terms(engine, terms)
     if known is None and isinstance(option, ql.BasketOption):
-        if option.isExpired():
+        if _is_expired(wheel.unwrap(option)):
             return None
-        terms = read_weights(option, terms)
+        terms = read_weights(option, terms, complaint)
         check_terms(engine, terms)
     return terms
 
@@ -267,11 +269,11 @@ def _leave_native(instrument: ql.Instrument, engine: PricingEngine) -> None:
     known_frozen = getattr(instrument, "_frozen_natively", False)
     try:
         if isinstance(instrument, ql.BasketOption):  # reading its weights will disturb its native engine
-            native = take_over(instrument, known_frozen)
+            native = take_over(instrument, known_frozen, spread_witness())
         if isinstance(instrument, Attached):
             terms = instrument._read_terms(engine)
         else:
-            terms = _read_option(instrument, engine, None)
+            terms = _read_option(instrument, engine, None, native.complaint if native else "")
             _adopt(instrument)._option_terms = terms  # type: ignore[attr-defined]
     except RefusedError:
         if native is not None and native.frozen is not None:
@@ -280,6 +282,8 @@ def _leave_native(instrument: ql.Instrument, engine: PricingEngine) -> None:
             ql.Instrument.setPricingEngine(instrument, native.engine)
         raise
     instrument._use(engine, terms, (native or take_over(instrument, known_frozen)).frozen)
+    if not wheel.CAN_DEFER and not instrument._attachment.frozen:  # its observers last heard of it half way here
+        instrument._attachment.notify()
 
 
 def attach(instrument: Instrument, engine: PricingEngine) -> Instrument:

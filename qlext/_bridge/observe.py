@@ -39,7 +39,16 @@ class Node:
 
     def changed(self) -> None:
         pending: Pending = []
-        self.invalidate(pending)
+        reached = [self]
+        self.armed = False
+        for node in reached:
+            node.forget(pending)
+            dependents = node.dependents
+            while dependents:
+                dependent = dependents.pop()()
+                if dependent is not None and dependent.armed:
+                    dependent.armed = False
+                    reached.append(dependent)
         failure = None
         for call in pending:
             try:
@@ -48,15 +57,6 @@ class Node:
                 failure = error
         if failure is not None:
             raise failure
-
-    def invalidate(self, pending: Pending) -> None:
-        self.armed = False
-        self.forget(pending)
-        dependents = self.dependents
-        while dependents:
-            node = dependents.pop()()
-            if node is not None and node.armed:
-                node.invalidate(pending)
 
     def set_inputs(self, inputs: Iterable["Node"]) -> None:
         for node in self.inputs:

@@ -15,6 +15,7 @@ FAR = 2.0**600  # so far beyond any strike that subtracting one changes nothing
 _PLAIN_KEEPS_NAN = math.isnan(ql.PlainVanillaPayoff(ql.Option.Call, 0.0)(math.nan))
 _POWERS = [2.0**exponent for exponent in range(-1074, 1024)]
 _LADDER = [*(-power for power in reversed(_POWERS)), 0.0, *_POWERS]
+_GUESSES = ((11, ".2e"), (10, ".5e"), (64, ".16e"))  # after so many more halvings, try so many digits
 _evaluate = wheel.method(ql.Payoff, "__call__")
 
 Function = Callable[[float], float]
@@ -28,11 +29,18 @@ def find_edge(pays: Function, outside: float, inside: float) -> tuple[float, flo
     rung = bisect.bisect_left(_LADDER, True, first, last, key=lambda x: (pays(x) != 0.0) == rising)
     low, high = _LADDER[rung - 1] if rung > first else low, _LADDER[rung] if rung < last else high
     outside, inside = (low, high) if rising else (high, low)
-    while outside != (middle := 0.5 * (outside + inside)) != inside:
-        if pays(middle):
-            inside = middle
-        else:
-            outside = middle
+    for steps, digits in _GUESSES:
+        for _ in range(steps):
+            if not outside != (middle := 0.5 * (outside + inside)) != inside:
+                return outside, inside
+            if pays(middle):
+                inside = middle
+            else:
+                outside = middle
+        guess = float(format(middle, digits))  # most strikes have few digits
+        beside = math.nextafter(guess, math.inf if rising else -math.inf)
+        if min(outside, inside) <= guess <= max(outside, inside) and not pays(guess) and pays(beside):
+            return guess, beside
     return outside, inside
 
 
@@ -93,8 +101,10 @@ def read_payoff(native: ql.Payoff) -> OptionTerms:
     points = [first_in + side * step * (abs(first_in) + abs(paid) + 1e-9) for step in (0.0, 0.37, 1.9, 1e3)]
     points += [0.0] if side * first_in < 0.0 else []
 
+    paid_at_points = list(map(payoff, points))
+
     def pays(amount: Function) -> bool:
-        return all(payoff(x) == amount(x) for x in points)
+        return paid_at_points == list(map(amount, points))
 
     def is_second_strike(level: float) -> bool:
         return pays(lambda x: side * (x - level))

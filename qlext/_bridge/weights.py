@@ -4,7 +4,6 @@ Calling a basket payoff evaluates only the inner payoff, so spread, min, max and
 Monte Carlo engine on processes without vol or drift evaluates the real thing, at spots of our choosing.
 """
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -14,8 +13,9 @@ from collections.abc import Callable, Sequence
 import QuantLib as ql
 
 from qlext._bridge import wheel
+from qlext._bridge.handover import take_over
 from qlext._bridge.payoff import FAR, find_edge, shortest
-from qlext._bridge.terms import OptionTerms
+from qlext._bridge.terms import OptionTerms, replace
 from qlext._errors import RefusedError
 
 _set_engine, _recalculate, _value = (
@@ -55,6 +55,25 @@ class _Probe:
 
 
 _probe = functools.cache(_Probe)
+
+
+def _is_past_kind_check(complaint: str) -> bool:
+    return complaint.startswith(("non-plain payoff", "empty Handle"))
+
+
+@functools.cache
+def spread_witness() -> ql.KirkEngine | None:
+    """An engine that always fails, in words that tell a plain spread, in a third of the probe's time.
+
+    It is None on a QuantLib that doesn't check a basket's kind first.
+    """
+    empty = ql.BlackProcess(ql.QuoteHandle(), ql.YieldTermStructureHandle(), ql.BlackVolTermStructureHandle())
+    kirk, never = ql.KirkEngine(empty, empty, 0.0), ql.EuropeanExercise(ql.Date.maxDate())
+    for payoff in ql.PlainVanillaPayoff(ql.Option.Call, 1.0), ql.CashOrNothingPayoff(ql.Option.Call, 1.0, 1.0):
+        average = ql.BasketOption(ql.AverageBasketPayoff(payoff, 2), never)
+        if _is_past_kind_check(take_over(average, False, kirk).complaint):
+            return None
+    return kirk
 
 
 def _refuse(what: str) -> RefusedError:
@@ -103,11 +122,16 @@ def _with_weights(basket: Basket, terms: OptionTerms) -> OptionTerms:
         toward = terms.option_type * weights[1] * FAR
         level = find_edge(lambda spot: basket(1.0, spot), -toward, toward)[0]
         weights = weights[0], weights[1] / level
-    return dataclasses.replace(terms, weights=tuple(map(float, weights)), _weights_are_relative=relative)
+    return replace(terms, weights=tuple(map(float, weights)), _weights_are_relative=relative)
 
 
-def read_weights(option: ql.BasketOption, terms: OptionTerms) -> OptionTerms:
-    """``terms`` with the basket's weights. The option must be unexpired, and is left with no native engine."""
+def read_weights(option: ql.BasketOption, terms: OptionTerms, complaint: str = "") -> OptionTerms:
+    """``terms`` with the basket's weights. The option must be unexpired, and is left with no native engine.
+
+    ``complaint`` is what the `spread_witness` said of it, if it was asked.
+    """
+    if _is_past_kind_check(complaint):
+        return replace(terms, weights=(1.0, -1.0))
     with _lock:
         try:
             basket = _probe(_WIDE).on(option)
@@ -115,7 +139,7 @@ def read_weights(option: ql.BasketOption, terms: OptionTerms) -> OptionTerms:
                 level = basket()
             except RuntimeError as error:
                 if "two underlyings" in str(error):  # ql.SpreadBasketPayoff alone insists on that
-                    return dataclasses.replace(terms, weights=(1.0, -1.0))
+                    return replace(terms, weights=(1.0, -1.0))
                 raise
             try:
                 _refuse_third_weight(basket, level)

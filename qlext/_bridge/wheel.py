@@ -5,10 +5,9 @@ functions take those pointers as they are, and still check their types. So call 
 arguments that have been through `unwrap`. Where the installed wheel differs, both fall back on the ordinary call.
 """
 
-import contextlib
 import ctypes
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import QuantLib as ql
@@ -49,17 +48,23 @@ def address(value: Any) -> int:
     return ctypes.c_size_t.from_address(int(observable.this)).value
 
 
-_UPDATES = ql.ObservableSettings.instance() if hasattr(ql, "ObservableSettings") else None
+CAN_DEFER = hasattr(ql, "ObservableSettings")
+_UPDATES = None
+if CAN_DEFER:
+    _UPDATES = unwrap(ql.ObservableSettings.instance())
+    _are_enabled, _disable, _enable = (
+        method(ql.ObservableSettings, name) for name in ("updatesEnabled", "disableUpdates", "enableUpdates")
+    )
 
 
-@contextlib.contextmanager
-def deferred_updates() -> Iterator[None]:
+class deferred_updates:
     """Observers hear only when the block ends, on a QuantLib that can make them wait."""
-    if _UPDATES is None or not _UPDATES.updatesEnabled():
-        yield
-        return
-    _UPDATES.disableUpdates(True)
-    try:
-        yield
-    finally:
-        _UPDATES.enableUpdates()
+
+    def __enter__(self) -> None:
+        self._defers = _UPDATES is not None and _are_enabled(_UPDATES)
+        if self._defers:
+            _disable(_UPDATES, True)
+
+    def __exit__(self, *error: object) -> None:
+        if self._defers:
+            _enable(_UPDATES)

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import QuantLib as ql
 
 from qlext._arguments import flag, wrong_type
@@ -11,16 +12,38 @@ from qlext._bridge.engine import PricingEngine
 from qlext._bridge.instrument import Attached, greek
 from qlext._bridge.observe import Source
 from qlext._bridge.payoff import read_payoff
-from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms, describe
+from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms, describe, parts_of
 from qlext._errors import RefusedError
 from qlext._market.coupons import Leg, read_leg
+from qlext.formulas._arrays import Array
 
 
-@dataclass(frozen=True, eq=False)
+class IndexPayoff(NamedTuple):
+    """The payoff on each coupon's index rate, before gearing and spread."""
+
+    side: Array
+    strike: Array
+    tie: Array  # a rate this near the strike is at it, but for rounding
+    plain: Array
+    cash: float
+
+
+@dataclass(eq=False)
 class CapTerms:
     leg: Leg
     payoff: OptionTerms  # on a coupon's rate
     include_strike: bool
+    _last: tuple[Leg, IndexPayoff] | None = None
+
+    def on_index(self, leg: Leg) -> IndexPayoff:
+        """``leg`` is this one's unpaid part."""
+        if self._last is None or self._last[0] is not leg:
+            parts, offset = parts_of(self.payoff), leg.spread / leg.gearing
+            strike = (parts.trigger - leg.spread) / leg.gearing
+            tie = np.where(leg.is_overnight, 1e-13, 1e-16) * (1.0 + 8.0 * (abs(strike) + abs(offset)))
+            side = parts.side * np.sign(leg.gearing)  # a negative gearing turns a cap into a floor on the index
+            self._last = leg, IndexPayoff(side, strike, tie, parts.plain * abs(leg.gearing), parts.cash)
+        return self._last[1]
 
 
 class DigitalCapFloor(Attached, ql.Stock):

@@ -10,9 +10,9 @@ import QuantLib as ql
 from qlext._arguments import wrong_type
 from qlext._bridge import wheel
 from qlext._errors import PricingError
-from qlext._market.dates import iso, per_year
+from qlext._market.dates import iso, unwrapped_date
 from qlext._market.smile import strike_derivatives
-from qlext._market.sources import Curve, Quote, VolStructure
+from qlext._market.sources import Curve, Quote, VolStructure, curve_discount, quote_value, surface_time, surface_vol
 from qlext.formulas._arrays import Numbers
 from qlext.formulas._kernels.entries import MAX_STD_DEV
 
@@ -30,13 +30,19 @@ class Carry(NamedTuple):
     dividend_time: Numbers
 
 
-class VolRisk(NamedTuple):
-    """Derivatives of the standard deviation that is read at the forward."""
+class LognormalRisk(NamedTuple):
+    """A forward and the standard deviation read there, their `Carry`, and that deviation's derivatives."""
 
-    per_vol: Numbers
-    per_year: Numbers
-    per_forward: Numbers
-    per_forward2: Numbers
+    forward: Numbers
+    std_dev: Numbers
+    growth: Numbers
+    drift: Numbers
+    rate_time: Numbers
+    dividend_time: Numbers
+    per_vol: Numbers = 0.0
+    per_year: Numbers = 0.0
+    per_forward: Numbers = 0.0
+    per_forward2: Numbers = 0.0
 
 
 class Asset:
@@ -88,18 +94,33 @@ class Asset:
             )
         return std_dev
 
-    def carry(self, day: int) -> Carry:
-        rates, dividends = self.rates, self.dividends
-        growth = dividends.discount(day) / rates.discount(day)
-        return Carry(growth, rates.rate(day) - dividends.rate(day), rates.time(day), dividends.time(day))
+    def lognormal(self, day: int) -> tuple[float, float]:
+        """`forward`, and `std_dev` there. Those two are called only to say what is wrong, which halves the time."""
+        date, surface = unwrapped_date(day), self.surface.unwrapped
+        try:
+            spot, rates = quote_value(self.quote.unwrapped), curve_discount(self.rates.unwrapped, date)
+            forward = spot * curve_discount(self.dividends.unwrapped, date) / rates
+            std_dev = surface_vol(surface, date, forward) * math.sqrt(surface_time(surface, date))
+            if spot > 0.0 and rates > 0.0 and 0.0 < forward < math.inf and 0.0 < std_dev <= MAX_STD_DEV:
+                return forward, std_dev
+        except (RuntimeError, ValueError, ZeroDivisionError):
+            pass
+        forward = self.forward(day)
+        return forward, self.std_dev(day, forward)
 
-    def vol_risk(self, day: int) -> VolRisk:
-        surface, forward = self.surface, self.forward(day)
-        root_time = math.sqrt(surface.time(day))
-        if root_time == 0.0:
-            return VolRisk(0.0, 0.0, 0.0, 0.0)
-        vol, slope, curvature = strike_derivatives(functools.partial(surface.vol, day), forward, 1e-4 * forward)
-        ageing = (
-            per_year(lambda near: surface.std_dev(near, forward) ** 2, day) / (2.0 * vol * root_time) if vol else 0.0
-        )
-        return VolRisk(root_time, ageing, slope * root_time, curvature * root_time)
+    def _carry(self, day: int, forward: float) -> tuple[float, float, float, float]:
+        (rate, rate_time), (dividend, dividend_time) = self.rates.rate_and_time(day), self.dividends.rate_and_time(day)
+        return forward / quote_value(self.quote.unwrapped), rate - dividend, rate_time, dividend_time
+
+    def carry(self, day: int) -> Carry:
+        return Carry(*self._carry(day, self.forward(day)))
+
+    def lognormal_risk(self, day: int) -> LognormalRisk:
+        forward, std_dev = self.lognormal(day)
+        carry = self._carry(day, forward)
+        variance_per_year, time = self.surface.variance_rate_and_time(day, forward)
+        if time == 0.0:
+            return LognormalRisk(forward, std_dev, *carry)
+        root_time, ageing = math.sqrt(time), std_dev and 0.5 * variance_per_year / std_dev
+        _, slope, curvature = strike_derivatives(self.surface.by_strike(day), forward, 1e-4 * forward)
+        return LognormalRisk(forward, std_dev, *carry, root_time, ageing, slope * root_time, curvature * root_time)

@@ -109,13 +109,15 @@ class Leg:
         self.first_fixing, self.fixing, self.payment = map(column, ("first_fixing", "fixing", "payment"))
         self.gearing, self.spread, self.is_overnight = map(column, ("gearing", "spread", "is_overnight"))
         self.accrued = column("nominal") * column("accrual")
+        self.per_gearing, self._earliest_payment = 1.0 / self.gearing, min(self.payment.tolist(), default=0)
+        self.earliest_fixing = min(self.fixing.tolist(), default=0)
         self._rest: Leg | None = None
         self._unwrapped = [wheel.unwrap(coupon.native) for coupon in coupons]
         self._is_checked = False
 
     def paid_after(self, settled: int, today: int) -> "Leg":
         """Without the coupons that are paid by ``settled``. QuantLib's settings decide for today's."""
-        if self.payment.min() > settled:
+        if self._earliest_payment > settled:
             return self
         unpaid = [
             coupon

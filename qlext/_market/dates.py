@@ -3,12 +3,16 @@
 import functools
 from collections.abc import Callable
 
+import numpy as np
 import QuantLib as ql
 
 from qlext._bridge import wheel
-from qlext._errors import PricingError
+from qlext.formulas._arrays import Array
 
 DAYS_PER_YEAR = 365.0
+
+_SETTINGS = ql.Settings.instance()
+_serial = wheel.method(ql.Date, "serialNumber")
 
 date_of: Callable[[int], ql.Date] = functools.cache(ql.Date)
 
@@ -18,19 +22,27 @@ def unwrapped_date(day: int) -> wheel.Unwrapped:
     return wheel.unwrap(date_of(day))
 
 
+@functools.cache
+def unwrapped_neighbours(day: int) -> tuple[wheel.Unwrapped, ...]:
+    return unwrapped_date(day - 1), unwrapped_date(day), unwrapped_date(day + 1)
+
+
+@functools.lru_cache(maxsize=256)
+def _unwrapped_dates(days: bytes) -> list[wheel.Unwrapped]:
+    return list(map(unwrapped_date, np.frombuffer(days, np.int64).tolist()))
+
+
+def unwrapped_dates(days: Array) -> list[wheel.Unwrapped]:
+    return _unwrapped_dates(np.asarray(days, np.int64).tobytes())
+
+
 def iso(day: int) -> str:
     return date_of(day).ISO()
 
 
+def day_of(date: ql.Date) -> int:
+    return _serial(wheel.unwrap(date))
+
+
 def today() -> int:
-    return ql.Settings.instance().evaluationDate.serialNumber()
-
-
-def per_year(read: Callable[[int], float], day: int) -> float:
-    """The rate of change of ``read`` per year of calendar days: central, or one-sided where a curve ends."""
-    for before, after in ((day - 1, day + 1), (day - 1, day), (day, day + 1)):
-        try:
-            return (read(after) - read(before)) * DAYS_PER_YEAR / (after - before)
-        except PricingError as error:
-            failure = str(error)
-    raise PricingError(failure)
+    return day_of(_SETTINGS.evaluationDate)

@@ -7,7 +7,6 @@ import numpy as np
 from qlext._bridge.observe import Kept
 from qlext._errors import PricingError
 from qlext._market.asset import Asset
-from qlext._market.dates import per_year
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._copula.marginal import Marginal
 from qlext.formulas._copula.sampling import Reader, SampledSmile, sample
@@ -61,7 +60,7 @@ class Distributions:
                 time = surface.time(near)
                 return time and surface.vols(near, strikes) ** 2 * time
 
-            return np.sqrt(np.maximum(variance(day) + years * per_year(variance, day), 0.0))
+            return np.sqrt(np.maximum(variance(day) + years * surface.per_year(variance, day), 0.0))
 
         return self.kept.get(
             (day, years), self._glance(day, forward), lambda: Marginal(self._sample(day, forward, std_dev), forward)

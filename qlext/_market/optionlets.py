@@ -1,6 +1,5 @@
 """Caplet smiles, from an optionlet structure or from one smile section."""
 
-import functools
 import re
 from typing import NamedTuple, TypeAlias
 
@@ -67,19 +66,20 @@ class OptionletSurface(VolStructure, handle_class=Handle):
                 return False, shift
         raise PricingError(f"volatility has a shift near {shift:g}; on this QuantLib it must have at most six digits")
 
-    def _days_and_times(self, fixings: Fixings) -> tuple[list[int], Array]:
-        reference = self.handle.referenceDate().serialNumber()
-        days = np.maximum(fixings.last, reference).tolist()
+    def _days_and_times(self, fixings: Fixings) -> tuple[Array, Array]:
+        reference = self.reference_day()
+        days = np.maximum(fixings.last, reference)
         times = self.times(days)
-        for i in np.flatnonzero((fixings.first < fixings.last) & (times > 0.0)).tolist():
+        decays = fixings.first is not fixings.last
+        for i in np.flatnonzero((fixings.first < fixings.last) & (times > 0.0)).tolist() if decays else ():
             first = int(fixings.first[i])
             days[i] = max(first, reference + 1)
             times[i] = _decayed_time(self.handle.timeFromReference(date_of(first)), times[i])
         return days, times
 
     def smile(self, first: int, last: int, today: int) -> Smile:
-        (day,), times = self._days_and_times(Fixings(np.array([first]), np.array([last])))
-        return Smile(functools.partial(self.vol, day), times.item(), *self.kind())
+        days, times = self._days_and_times(Fixings(np.array([first]), np.array([last])))
+        return Smile(self.by_strike(days.item()), times.item(), *self.kind())
 
     def read(
         self, fixings: Fixings, today: int, rule: SlopeRule, strikes: Array, scales: Array
@@ -89,7 +89,7 @@ class OptionletSurface(VolStructure, handle_class=Handle):
         smiles = Smile(lambda at: self.vols(days, at.tolist()), times, *self.kind())
 
         def one(i: int) -> Smile:
-            return smiles._replace(vol=functools.partial(self.vol, days[i]), time=times.item(i))
+            return smiles._replace(vol=self.by_strike(days.item(i)), time=times.item(i))
 
         return times, rule.read_many(smiles, one, strikes, scales)
 

@@ -35,6 +35,13 @@ class Smile(NamedTuple):
         """If not, an option at this strike needs no vol, and the smile may have none to give."""
         return (self.time > 0.0) & (self.normal or strike + self.shift > 0.0)
 
+    def is_outside(self, strike: Numbers, end: Numbers) -> bool:
+        """Whether any step from an uncertain ``strike`` leaves the quoted strikes, or those that have a vol."""
+        if not self.normal and any_of(end + self.shift <= 0.0):
+            return True
+        is_bounded = self.low > -math.inf or self.high < math.inf  # only a single smile is
+        return is_bounded and self.low <= strike <= self.high and not self.low <= end <= self.high
+
     def default_step(self, strike: Numbers, vol: Numbers) -> Numbers:
         if not self.normal:
             return _RELATIVE_STEP * (strike + self.shift)
@@ -66,15 +73,12 @@ class SlopeRule:
 
     def _difference(self, stencil: str, smile: Smile, strike: Numbers, vol: Numbers, scale: Numbers) -> SmilePoint:
         step = smile.default_step(strike, vol) if self.step is None else self.step * abs(scale)
-        first, second = (
-            strike + share * step * scale / abs(scale) if share else strike for share in _STENCILS[stencil]
-        )
+        signed = step * scale / abs(scale)
+        first, second = (strike + share * signed if share else strike for share in _STENCILS[stencil])
         if any_of(first == second):
             raise ValueError(f"step is {self.step!r}; it must be large enough to move strike {np.max(strike):.10g}")
-        for end in (first, second):
-            leaves = (smile.low <= strike) & (strike <= smile.high) & ((end < smile.low) | (end > smile.high))
-            if any_of(leaves | (smile.is_uncertain(end) ^ True)):
-                raise OutOfRangeError
+        if smile.is_outside(strike, first) or smile.is_outside(strike, second):
+            raise OutOfRangeError
         before, after = (vol if end is strike else smile.vol(end) for end in (first, second))
         collapsed = (vol < 1e-6 * before) | (vol < 1e-6 * after)
         return SmilePoint(vol, (after - before) / (second - first), step, collapsed)
@@ -94,7 +98,7 @@ class SlopeRule:
 
     def read_many(self, smiles: Smile, one: Callable[[int], Smile], strikes: Array, scales: Array) -> SmilePoint:
         """`read` for many expiries at once, or else ``one`` by one, where any is at the end of its strikes."""
-        if smiles.is_uncertain(strikes).all():
+        if not any_of(~smiles.is_uncertain(strikes)):
             with contextlib.suppress(OutOfRangeError):
                 return self._difference(self.slope, smiles, strikes, smiles.vol(strikes), scales)
         points = map(self.read, map(one, range(len(strikes))), strikes.tolist(), scales.tolist())
@@ -143,23 +147,27 @@ def strike_derivatives(read: Callable[[float], float], strike: float, step: floa
     edge of the quoted strikes both are one-sided.
     """
     centre = read(strike)
-    sides = []
-    for sign in (-1.0, 1.0):
-        try:
-            near, far = read(strike + sign * step) - centre, read(strike + 2.0 * sign * step) - centre
-        except OutOfRangeError:
-            continue
-        noise = 1e-15 * abs(centre)
-        sides.append((0.0, 0.0, sign) if max(abs(near), abs(far)) <= noise else (near, far - 2.0 * near, sign))
-    if not sides:
-        raise PricingError(f"the volatility can't be read on either side of strike {strike:.10g}; widen the surface")
-    if len(sides) == 1:
-        near, bend, sign = sides[0]
-        return centre, sign * (near - 0.5 * bend) / step, bend / step**2
-    (down, left, _), (up, right, _) = sides
-    middle, smoother = up + down, min(left, right, key=abs)
+    try:
+        down, far_down = read(strike - step) - centre, read(strike - 2.0 * step) - centre
+        up, far_up = read(strike + step) - centre, read(strike + 2.0 * step) - centre
+    except OutOfRangeError:
+        return centre, *_one_sided(read, strike, centre, step)
+    if abs(down) + abs(far_down) + abs(up) + abs(far_up) <= 4e-15 * abs(centre):  # flat, but for rounding
+        return centre, 0.0, 0.0
+    left, middle, right = far_down - 2.0 * down, up + down, far_up - 2.0 * up
+    smoother = left if abs(left) <= abs(right) else right
     bend = middle if abs(middle - smoother) <= 0.1 * abs(middle) else smoother
-    return centre, 0.5 * (up - down) / step, bend / step**2
+    return centre, 0.5 * (up - down) / step, bend / (step * step)
+
+
+def _one_sided(read: Callable[[float], float], strike: float, centre: float, step: float) -> tuple[float, float]:
+    for signed in (-step, step):
+        with contextlib.suppress(OutOfRangeError):
+            near, far = read(strike + signed) - centre, read(strike + 2.0 * signed) - centre
+            if abs(near) + abs(far) <= 2e-15 * abs(centre):
+                return 0.0, 0.0
+            return (2.0 * near - 0.5 * far) / signed, (far - 2.0 * near) / (step * step)
+    raise PricingError(f"the volatility can't be read on either side of strike {strike:.10g}; widen the surface")
 
 
 def arbitrage_at(strike: float, day: int, probability: float, collapsed: bool) -> str:

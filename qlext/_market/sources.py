@@ -1,5 +1,6 @@
 """Quotes, curves and vol surfaces, whose readings are checked. Each ``key`` tells one from another."""
 
+import array
 import contextlib
 import functools
 import itertools
@@ -14,14 +15,32 @@ import QuantLib as ql
 from qlext._arguments import real, wrong_type
 from qlext._bridge import wheel
 from qlext._errors import OutOfRangeError, PricingError
-from qlext._market.dates import iso, per_year, unwrapped_date
+from qlext._market.dates import (
+    DAYS_PER_YEAR,
+    date_of,
+    day_of,
+    iso,
+    today,
+    unwrapped_date,
+    unwrapped_dates,
+    unwrapped_neighbours,
+)
 from qlext.formulas._arrays import Array, Numbers
 
 QuoteLike: TypeAlias = float | ql.Quote | ql.QuoteHandle
 CurveLike: TypeAlias = ql.YieldTermStructure | ql.YieldTermStructureHandle
 
-_value = wheel.method(ql.QuoteHandle, "value")
-_discount, _is_linked = (wheel.method(ql.YieldTermStructureHandle, name) for name in ("discount", "__bool__"))
+_EVEN_YEARS = {"Actual/365 (Fixed)": 365.0, "Actual/360": 360.0}
+
+_name = wheel.method(ql.DayCounter, "name")
+quote_value = wheel.method(ql.QuoteHandle, "value")
+curve_discount, _curve_time, _is_linked = (
+    wheel.method(ql.YieldTermStructureHandle, name) for name in ("discount", "timeFromReference", "__bool__")
+)
+surface_vol, surface_time, _variance, _max_time, _extrapolates = (
+    wheel.method(ql.BlackVolTermStructureHandle, name)
+    for name in ("blackVol", "timeFromReference", "blackVariance", "maxTime", "allowsExtrapolation")
+)
 
 
 def as_handle(name: str, value: object, bare: type, handle: type) -> object:
@@ -39,10 +58,20 @@ def unreadable_vol(day: int, strike: float, found: float | RuntimeError) -> Pric
     )
 
 
+def _all_within(readings: Array, least: float) -> bool:
+    """If not, the readings are taken again one by one, to say what is wrong."""
+    return not len(readings) or (least <= readings[readings.argmin()] and readings[readings.argmax()] < math.inf)
+
+
+def _is_actual_365(time: float, a_day_later: float) -> bool:
+    days = time * DAYS_PER_YEAR
+    return days > 0.0 and -1e-9 < a_day_later * DAYS_PER_YEAR - days - 1.0 < 1e-9 and (days + 1e-9) % 1.0 < 2e-9
+
+
 class Handled:
     def __init__(self, handle: ql.QuoteHandle | ql.YieldTermStructureHandle) -> None:
         self.handle = handle
-        self._unwrapped = wheel.unwrap(handle)
+        self.unwrapped = wheel.unwrap(handle)
 
     @functools.cached_property
     def key(self) -> Hashable:
@@ -52,7 +81,7 @@ class Handled:
 class Quote(Handled):
     def value(self, name: str) -> float:
         try:
-            return _value(self._unwrapped)
+            return quote_value(self.unwrapped)
         except RuntimeError as error:
             raise PricingError(f"{name} has no value ({error}); link or set its quote") from None
 
@@ -83,20 +112,27 @@ class Correlation:
 
 class TermStructure(Handled):
     _time: Callable[..., float]
+    _reference: Callable[..., ql.Date]
+    _day_counter: Callable[..., ql.DayCounter]
 
     def __init_subclass__(cls, handle_class: type) -> None:
         cls._time = staticmethod(wheel.method(handle_class, "timeFromReference"))
+        cls._reference = staticmethod(wheel.method(handle_class, "referenceDate"))
+        cls._day_counter = staticmethod(wheel.method(handle_class, "dayCounter"))
+
+    def reference_day(self) -> int:
+        return day_of(self._reference(self.unwrapped))
 
     def _each(self, read: Callable[..., float], dates: Iterable[wheel.Unwrapped], *more: Iterable[float]) -> Array:
         """Many readings with little overhead, or a NaN if QuantLib declines any."""
         with contextlib.suppress(RuntimeError):
-            return np.fromiter(map(read, itertools.repeat(self._unwrapped), dates, *more), float)
+            return np.fromiter(map(read, itertools.repeat(self.unwrapped), dates, *more), float)
         return np.array([math.nan])
 
     def time(self, day: int) -> float:
         """Years from the structure's reference date, by its own day counter."""
         try:
-            time = self._time(self._unwrapped, unwrapped_date(day))
+            time = self._time(self.unwrapped, unwrapped_date(day))
         except RuntimeError as error:
             raise PricingError(f"a curve or surface can't be read ({error}); link its handle") from None
         if time < 0.0:
@@ -104,9 +140,54 @@ class TermStructure(Handled):
             raise PricingError(f"{iso(day)} is before {start}, where a curve or surface starts; start it earlier")
         return time
 
-    def times(self, days: Sequence[int]) -> Array:
-        times = self._each(self._time, map(unwrapped_date, days))
-        return times if times.min(initial=0.0) >= 0.0 else np.array([self.time(day) for day in days])
+    def times(self, days: Array) -> Array:
+        with contextlib.suppress(RuntimeError):
+            if year := self._even_year():
+                times = (days - self.reference_day()) / year
+            else:
+                times = self._each(self._time, unwrapped_dates(days))
+            if _all_within(times, 0.0):
+                return times
+        return np.array([self.time(day) for day in days.tolist()])
+
+    def _even_year(self) -> float | None:
+        """The days in a year, if the day counter gives every day the same length."""
+        return _EVEN_YEARS.get(_name(wheel.unwrap(self._day_counter(self.unwrapped))))
+
+    def _pace(self, day: int) -> float:
+        """How fast the time to ``day`` falls, per 365 days, from yesterday to tomorrow."""
+        count, start, now = self.handle.dayCounter(), self.handle.referenceDate(), date_of(today())
+        starts = start - 1, start + 1
+        with contextlib.suppress(RuntimeError):  # a structure on a fixed date may have no calendar
+            calendar = self.handle.calendar()
+            if (lag := calendar.businessDaysBetween(now, start)) > 0 and not count.name().startswith("Actual"):
+                starts = tuple(calendar.advance(near, lag, ql.Days) for near in (now - 1, now + 1))
+        before, after = (count.yearFraction(near, date_of(day)) for near in starts)
+        return 0.5 * DAYS_PER_YEAR * (before - after)
+
+    def _next_tick(self, day: int, direction: int) -> int:
+        """The nearest day on that side with another time."""
+        days = range(day + direction, day + 15 * direction, direction)
+        time = self._time(self.unwrapped, unwrapped_date(day))
+        return next((near for near in days if self._time(self.unwrapped, unwrapped_date(near)) != time), days[-1])
+
+    def per_year(self, read: Callable[[int], Numbers], day: int) -> Numbers:
+        """How fast ``read(day)`` falls, per 365 days, as the evaluation date moves on and this structure with it.
+
+        The difference is central, or one-sided where the structure ends.
+        """
+        before, after, pace = day - 1, day + 1, None
+        if not self._even_year():
+            before, after, pace = self._next_tick(day, -1), self._next_tick(day, 1), self._pace(day)
+        for first, last in ((before, after), (before, day), (day, after)):
+            try:
+                change = read(last) - read(first)
+                if pace is None:
+                    return change * DAYS_PER_YEAR / (last - first)
+                return change * pace / (self.time(last) - self.time(first))
+            except PricingError as error:
+                failure = str(error)
+        raise PricingError(failure)
 
 
 class Curve(TermStructure, handle_class=ql.YieldTermStructureHandle):
@@ -115,25 +196,32 @@ class Curve(TermStructure, handle_class=ql.YieldTermStructureHandle):
         return cls(as_handle(name, value, ql.YieldTermStructure, ql.YieldTermStructureHandle))
 
     def is_linked(self) -> bool:
-        return _is_linked(self._unwrapped)
+        return _is_linked(self.unwrapped)
 
     def discount(self, day: int) -> float:
         try:
-            discount = _discount(self._unwrapped, unwrapped_date(day))
+            discount = curve_discount(self.unwrapped, unwrapped_date(day))
         except RuntimeError as error:
             raise PricingError(f"the discount factor for {iso(day)} can't be read: {error}") from None
         if not 0.0 < discount < math.inf:
             raise PricingError(f"the discount factor for {iso(day)} is {discount!r}; it must be positive")
         return discount
 
-    def discounts(self, days: Sequence[int]) -> Array:
-        found = self._each(_discount, map(unwrapped_date, days))
-        is_good = found.min(initial=1.0) > 0.0 and found.sum() < math.inf
-        return found if is_good else np.array([self.discount(day) for day in days])  # says what is wrong
+    def discounts(self, days: Array) -> Array:
+        found = self._each(curve_discount, unwrapped_dates(days))
+        return found if _all_within(found, 1e-300) else np.array([self.discount(day) for day in days.tolist()])
 
-    def rate(self, day: int) -> float:
-        """The instantaneous forward rate, per calendar year."""
-        return -per_year(lambda near: math.log(self.discount(near)), day)
+    def rate_and_time(self, day: int) -> tuple[float, float]:
+        """How fast the discount factor grows as time passes, which is the forward rate, and the time to ``day``."""
+        unwrapped, (before, date, after) = self.unwrapped, unwrapped_neighbours(day)
+        try:  # the common case, with nothing in between
+            if _is_actual_365(time := _curve_time(unwrapped, date), _curve_time(unwrapped, after)):
+                growth = math.log(curve_discount(unwrapped, before) / curve_discount(unwrapped, after))
+                if growth - growth == 0.0:
+                    return 0.5 * DAYS_PER_YEAR * growth, time
+        except (RuntimeError, ValueError, ZeroDivisionError):
+            pass
+        return -self.per_year(lambda near: math.log(self.discount(near)), day), self.time(day)
 
 
 class Settlement(NamedTuple):
@@ -156,38 +244,68 @@ class Discounting:
 
     def curve(self) -> Curve:
         own = self._own
-        return own if own is not None and own.is_linked() else self._default
+        return own if own is not None and _is_linked(own.unwrapped) else self._default
 
     def settlement(self, day: int) -> Settlement:
-        curve = self.curve()
-        return Settlement(curve.rate(day), curve.time(day))
+        return Settlement(*self.curve().rate_and_time(day))
 
 
 class VolStructure(TermStructure, handle_class=ql.BlackVolTermStructureHandle):
     """Vols by date and strike: a Black vol surface, unless a subclass says otherwise."""
 
-    _vol = staticmethod(wheel.method(ql.BlackVolTermStructureHandle, "blackVol"))  # blackVariance hides a negative vol
+    _vol = staticmethod(surface_vol)  # blackVariance hides a negative vol
 
     def vol(self, day: int, strike: float) -> float:
         try:
-            vol = self._vol(self._unwrapped, unwrapped_date(day), strike)
+            vol = self._vol(self.unwrapped, unwrapped_date(day), strike)
         except RuntimeError as error:
             raise unreadable_vol(day, strike, error) from None
         if not 0.0 <= vol < math.inf:
             raise unreadable_vol(day, strike, vol)
         return vol
 
-    def vols(self, days: int | Sequence[int], strikes: Sequence[float]) -> Array:
+    def vols(self, days: int | Array, strikes: Sequence[float]) -> Array:
         """`vol` at many strikes, on one day or on a day each."""
-        each_day = [days] * len(strikes) if isinstance(days, int) else days
-        vols = self._each(self._vol, map(unwrapped_date, each_day), strikes)
-        is_good = vols.min(initial=0.0) >= 0.0 and vols.sum() < math.inf
-        return vols if is_good else np.array(list(map(self.vol, each_day, strikes)))  # says what is wrong
+        dates = itertools.repeat(unwrapped_date(days)) if isinstance(days, int) else unwrapped_dates(days)
+        if _all_within(vols := self._each(self._vol, dates, strikes), 0.0):
+            return vols
+        return np.array(list(map(self.vol, np.broadcast_to(days, len(strikes)).tolist(), strikes)))
 
-    def glance(self, day: int, strikes: Sequence[float]) -> bytes:
+    def glance(self, day: int, strikes: Sequence[float]) -> object:
         """Unchecked vols, extrapolated where need be: enough to tell one state of the surface from another."""
         date = unwrapped_date(day)
-        return self._each(self._vol, itertools.repeat(date), strikes, itertools.repeat(True)).tobytes()
+        try:
+            return array.array("d", [self._vol(self.unwrapped, date, strike, True) for strike in strikes]).tobytes()
+        except RuntimeError as error:
+            return str(error)
+
+    def by_strike(self, day: int) -> Callable[[float], float]:
+        """`vol` on that day, with less overhead."""
+        read, unwrapped, date = self._vol, self.unwrapped, unwrapped_date(day)
+
+        def vol(strike: float) -> float:
+            try:
+                if 0.0 <= (found := read(unwrapped, date, strike)) < math.inf:
+                    return found
+            except RuntimeError:
+                pass
+            return self.vol(day, strike)
+
+        return vol
+
+    def variance_rate_and_time(self, day: int, strike: float) -> tuple[float, float]:
+        """How fast the variance runs out as time passes, and the time to ``day``."""
+        unwrapped, (before, date, after) = self.unwrapped, unwrapped_neighbours(day)
+        try:  # the common case, with nothing in between
+            if _is_actual_365(time := surface_time(unwrapped, date), later := surface_time(unwrapped, after)):
+                last, days = (date, 1) if later > _max_time(unwrapped) and not _extrapolates(unwrapped) else (after, 2)
+                change = _variance(unwrapped, last, strike) - _variance(unwrapped, before, strike)
+                if change - change == 0.0:
+                    return change * DAYS_PER_YEAR / days, time
+        except RuntimeError:
+            pass
+        time = self.time(day)
+        return time and self.per_year(lambda near: self.std_dev(near, strike) ** 2, day), time
 
     def std_dev(self, day: int, strike: float) -> float:
         time = self.time(day)

@@ -29,8 +29,7 @@ class Market:
         return discounting.curve().discount(day)
 
     def lognormal(self, asset: Asset, day: int) -> Lognormal:
-        forward = asset.forward(day)
-        return Lognormal(forward, asset.std_dev(day, forward))
+        return Lognormal(*asset.lognormal(day))
 
     def std_dev(self, vol: Numbers, root_time: Numbers, handle: object, day: Numbers) -> Numbers:
         """The standard deviation, where the structure behind ``handle`` gives ``vol`` today."""
@@ -38,7 +37,7 @@ class Market:
 
     def quoted_correlation(self, correlation: Correlation, day: int) -> Numbers:
         """All but a correlation's constant part, so that trades that differ only in that share a reading."""
-        return correlation.value() - correlation.constant
+        return 0.0 if correlation.quote is None else correlation.value()
 
     def correlation(self, quoted: Numbers, constant: Numbers) -> Numbers:
         return quoted + constant

@@ -90,8 +90,8 @@ def common_shape(**arrays: NDArray[Any]) -> tuple[int, ...]:
 
 
 def any_of(holds: Numbers) -> bool:
-    """``np.any``, without its overhead on one flag."""
-    return holds if type(holds) is bool else holds.any()
+    """``np.any``, without its overhead."""
+    return holds if type(holds) is bool else bool(np.count_nonzero(holds))
 
 
 def unwrap(array: NDArray[Any]) -> Any:

@@ -20,8 +20,9 @@ class ForwardDerivatives(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """`ForwardDerivatives`, then those in the standard deviations and the correlation, as the kernels give them."""
+    """A value, its `ForwardDerivatives`, then those in the deviations and the correlation, as the kernels give them."""
 
+    value: Numbers
     f1: Numbers
     f2: Numbers
     f11: Numbers

@@ -52,12 +52,14 @@ class SmileOption:
             # A normal smile is the same algebra with a and k at 1.
             a, k = (1.0, 1.0) if normal else (np.where(live, forward + shift, 1.0), np.where(live, strike + shift, 1.0))
             d = (forward - strike) / s if normal else np.log(a / k) / s - 0.5 * s
-            certain = np.where((intrinsic > 0.0) | (inclusive & (intrinsic == 0.0)), side, -side)
-            d = np.where(live, d, certain * 1e10).clip(-1e10, 1e10)
+            if _arrays.any_of(np.logical_not(live)):
+                certain = np.where((intrinsic > 0.0) | (inclusive & (intrinsic == 0.0)), side, -side)
+                d = np.where(live, d, certain * 1e10)
+            d = np.minimum(np.maximum(d, -1e10), 1e10)
             d1 = d if normal else d + s
             density = normal_pdf(d)
             self.flat_digital = ndtr(side * d)
-            self._exercised = ndtr(side * d1)
+            self._exercised = self.flat_digital if normal else ndtr(side * d1)
             if normal:
                 plain = intrinsic * self.flat_digital + s * density
             else:
@@ -66,7 +68,8 @@ class SmileOption:
             self.implied = self.flat_digital - side * k * slope * density
             self.is_arbitrage = np.abs(self.implied - 0.5) > 0.5 + _ROUNDING
             self._clipped = self.is_arbitrage & clip
-            self.digital = np.where(self.is_arbitrage & (not clip), self.implied, self.implied.clip(0.0, 1.0))
+            inside = np.minimum(np.maximum(self.implied, 0.0), 1.0)
+            self.digital = inside if clip else np.where(self.is_arbitrage, self.implied, inside)
         self._terms = side, a, k, s, slope, d, d1, density, normal
 
     def value(self, plain: Any, cash: Any) -> Any:

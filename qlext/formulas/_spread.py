@@ -9,6 +9,8 @@ from qlext.formulas import _arrays
 from qlext.formulas._kernels import entries
 from qlext.formulas._kernels.entries import CLOSED_FORM, EXACT, MAX_STD_DEV
 
+_NO_SMILES = (0.0,) * 4
+
 
 class SpreadGreeks(NamedTuple):
     """A discounted spread value and its derivatives, each per unit of the formula's own argument.
@@ -44,9 +46,10 @@ def _evaluate(method: int, digital: bool, greeks: bool, *arguments: ArrayLike) -
     _arrays.common_shape(**checked)
     *market, amount = checked.values()
     inputs = (*market, 0.0, amount) if digital else (*market, amount, 0.0)
-    results = list(_arrays.fill(entries.fill_values, method, inputs, 1))
     if greeks:
-        results.extend(_arrays.fill(entries.fill_derivatives, method, inputs, 9))
+        results = _arrays.fill(entries.fill_risk, method, (*inputs, *_NO_SMILES), len(SpreadGreeks._fields))
+    else:
+        results = _arrays.fill(entries.fill_values, method, inputs, 1)
     for result in results:
         _arrays.require("the result", result, np.isfinite, "finite, so bring the inputs nearer to 1 in size")
     return SpreadGreeks(*map(_arrays.unwrap, results)) if greeks else _arrays.unwrap(results[0])

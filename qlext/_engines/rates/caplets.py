@@ -8,7 +8,7 @@ import numpy as np
 from qlext._engines.pricer import Record
 from qlext._errors import report_arbitrage
 from qlext._market.smile import SmilePoint, arbitrage_at
-from qlext.formulas._arrays import Array, Numbers
+from qlext.formulas._arrays import Array, Numbers, any_of
 from qlext.formulas._skew import SmileOption
 
 _GREEKS = {"NPV": "value", "delta": "delta", "gamma": "gamma", "vega": "vega", "skewSensitivity": "skew_sensitivity"}
@@ -64,7 +64,7 @@ class Caplets(Record):
 
     def value(self) -> Numbers:
         option = self.option()
-        if (option.is_arbitrage | self.point.collapsed).any():
+        if any_of(option.is_arbitrage | self.point.collapsed):
             self._report(option)
         values = option.value(*self._amounts())
         return values.sum(axis=-1, keepdims=values.ndim > 1)

@@ -22,7 +22,7 @@ from qlext._market.optionlets import Fixings, OptionletLike, optionlets
 from qlext._market.smile import SlopeRule, SmilePoint
 from qlext._market.sources import Curve, CurveLike
 from qlext._market.view import Market
-from qlext.formulas._arrays import Array
+from qlext.formulas._arrays import Array, any_of
 
 
 class _CapPricer(Pricer):
@@ -53,15 +53,18 @@ class _CapPricer(Pricer):
         if not self._curve.is_linked():
             raise PricingError("discount_curve is an empty handle; link it to a curve")
         # As in QuantLib, a curve that starts after today has settled the flows up to its start.
-        return terms.leg.paid_after(max(now, self._curve.handle.referenceDate().serialNumber()), now)
+        return terms.leg.paid_after(max(now, self._curve.reference_day()), now)
 
     def _smiles(self, leg: Leg, strike: Array, now: int) -> tuple[Array, SmilePoint]:
         """The variance times and the smiles at the strikes, which are 0 for coupons that have fixed."""
+        first = leg.first_fixing if self._decaying else leg.fixing
+        if now < leg.earliest_fixing:
+            return self._vols.read(Fixings(first, leg.fixing), now, self._rule, strike, leg.per_gearing)
         live, count = leg.fixing > now, len(strike)
         time, point = np.zeros(count), SmilePoint(*(np.zeros(count, kind) for kind in (float, float, float, bool)))
         if live.any():
-            fixings = Fixings((leg.first_fixing if self._decaying else leg.fixing)[live], leg.fixing[live])
-            time[live], found = self._vols.read(fixings, now, self._rule, strike[live], 1.0 / leg.gearing[live])
+            fixings = Fixings(first[live], leg.fixing[live])
+            time[live], found = self._vols.read(fixings, now, self._rule, strike[live], leg.per_gearing[live])
             for column, values in zip(point, found, strict=True):
                 column[live] = values
         return time, point
@@ -72,12 +75,13 @@ class _CapPricer(Pricer):
                 "DigitalCapFloorEngine can't be given a rate shock, since QuantLib projects its forwards inside "
                 "the coupons; move the curve's own quotes and call values()"
             )
-        now, parts = today(), parts_of(trades.payoff)
+        now = today()
         leg, (normal, shift) = self._unpaid(trades, now), self._vols.kind()
-        strike = (parts.trigger - leg.spread) / leg.gearing
-        time, point = self._smiles(leg, strike, now)
+        payoff = trades.on_index(leg)
+        time, point = self._smiles(leg, payoff.strike, now)
         forward, root_time = leg.forwards(), np.sqrt(time)
-        if (bad := ~np.isfinite(forward) | ((not normal) & (time > 0.0) & (forward + shift <= 0.0))).any():
+        bad = ~np.isfinite(forward)
+        if any_of(bad := bad if normal else bad | ((time > 0.0) & (forward + shift <= 0.0))):
             first = int(bad.argmax())
             raise PricingError(
                 f"the forward for the fixing on {iso(leg.coupons[first].fixing)} is {forward[first]:.6g}; under this "
@@ -87,13 +91,9 @@ class _CapPricer(Pricer):
         return Caplets(
             positions=leg.positions,
             fixing=leg.fixing,
-            side=parts.side * np.sign(leg.gearing),  # a negative gearing turns a cap into a floor on the index
-            strike=strike,
-            tie=np.where(leg.is_overnight, 1e-13, 1e-16) * (1.0 + 8.0 * (abs(strike) + abs(leg.spread / leg.gearing))),
-            plain=parts.plain * abs(leg.gearing),
-            cash=parts.cash,
+            **payoff._asdict(),
             accrued=leg.accrued,
-            discount=self._curve.discounts(leg.payment.tolist()),
+            discount=self._curve.discounts(leg.payment),
             forward=forward,
             point=point,
             root_time=root_time,

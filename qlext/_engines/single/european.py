@@ -1,6 +1,5 @@
 """What the engines on one asset share: a forward, a discount factor and the smile at the strike."""
 
-import functools
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -129,7 +128,7 @@ class EuropeanPricer(Pricer):
     def smile(self, day: int) -> Smile:
         surface = self.asset.surface
         if self.section is None:
-            return Smile(functools.partial(surface.vol, day), surface.time(day))
+            return Smile(surface.by_strike(day), surface.time(day))
         return section_smile("smile", self.section, day, self.asset.rates.handle.referenceDate().serialNumber())
 
     def point(self, smile: Smile, strike: float) -> SmilePoint:

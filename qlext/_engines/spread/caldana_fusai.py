@@ -7,7 +7,7 @@ import numpy as np
 
 from qlext._arguments import flag, positive
 from qlext._engines.spread.legs import SpreadEngine, SpreadPricer
-from qlext._engines.spread.lognormal import Inputs, LognormalPricer, Method
+from qlext._engines.spread.lognormal import FLAT, Inputs, LognormalPricer, Method, Smiles
 from qlext._engines.spread.model import ModelPricer, Price
 from qlext._errors import RefusedError
 from qlext._market.asset import Process
@@ -57,21 +57,23 @@ class _Standard(Method):
 
 
 class _Optimal(_Standard):
-    def exact_value(self, inputs: Inputs) -> float:
-        return self.value(inputs)
-
-    def derivatives(self, *inputs: float) -> Derivatives:
-        at = Inputs(*inputs)
+    def derivatives(self, inputs: Inputs, smiles: Smiles = FLAT) -> Derivatives:
+        at, (slope1, slope2, bend1, bend2) = inputs, smiles
 
         def value(**moved: float) -> float:
             return self.one_value(*at._replace(**moved))
 
+        def along_smiles(strike: float, f1: float, f2: float) -> float:
+            s1 = at.s1 + (f1 - at.f1) * (slope1 + 0.5 * bend1 * (f1 - at.f1))
+            s2 = at.s2 + (f2 - at.f2) * (slope2 + 0.5 * bend2 * (f2 - at.f2))
+            return value(strike=strike, f1=f1, f2=f2, s1=abs(s1), s2=abs(s2))
+
+        centre = value()
         width = _differences.spread_width(at.f1, at.f2, at.s1, at.s2, at.correlation)
         step = 1e-3 * max(width / max(at.f1, at.f2), 1e-4)
         return Derivatives(
-            *_differences.forward_derivatives(
-                lambda strike, f1, f2: value(strike=strike, f1=f1, f2=f2), value(), at.strike, at.f1, at.f2, width
-            ),
+            centre,
+            *_differences.forward_derivatives(along_smiles, centre, at.strike, at.f1, at.f2, width),
             _differences.slope_within(lambda s: value(s1=s), at.s1, step, 0.0, np.inf),
             _differences.slope_within(lambda s: value(s2=s), at.s2, step, 0.0, np.inf),
             _differences.correlation_slope(lambda rho: value(correlation=rho), at.correlation),

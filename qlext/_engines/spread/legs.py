@@ -9,12 +9,14 @@ import QuantLib as ql
 from qlext._bridge.terms import Contract, OptionTerms, Parts, contract_of, payoff_details
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.pricer import ByCorrelation, Pricer, Record
-from qlext._market.asset import Asset, Carry, Process
+from qlext._market.asset import Asset, Process
 from qlext._market.columns import At
 from qlext._market.sources import Correlation, CurveLike, Discounting, QuoteLike, Settlement
 from qlext._market.view import Market
 from qlext.formulas._arrays import Numbers
-from qlext.formulas._differences import ForwardDerivatives
+from qlext.formulas._differences import Derivatives, ForwardDerivatives
+
+InForwards = ForwardDerivatives | Derivatives
 
 
 class SpreadPayoff(NamedTuple):
@@ -44,24 +46,19 @@ class SpreadTrade(NamedTuple):
     def correlation(self, market: Market) -> Numbers:
         return market.correlation(self.quoted_correlation.read(market.quoted_correlation), self.constant_correlation)
 
-    def carry(self) -> "SpreadCarry":
-        return SpreadCarry(
+    def carry(self) -> "SpreadRisk":
+        return SpreadRisk(
             self.long.read(Asset.carry), self.short.read(Asset.carry), self.payment.read(Discounting.settlement)
         )
 
 
-class SpreadCarry(NamedTuple):
-    long: Carry
-    short: Carry
+class SpreadRisk(NamedTuple):
+    long: Any  # a `Carry`, or a `LognormalRisk`, which has the same fields and more
+    short: Any
     settlement: Settlement
 
 
-class VolDerivatives(NamedTuple):
-    """Derivatives of an undiscounted value, per unit of each leg's vol and of the correlation."""
-
-    long: Numbers
-    short: Numbers
-    correlation: Numbers
+VolDerivatives = tuple[Numbers, Numbers, Numbers]  # per unit of the long leg's vol, the short's, and the correlation
 
 
 @dataclasses.dataclass(slots=True)
@@ -71,20 +68,20 @@ class Spread(Record):
     short_forward: Numbers
     discount: Numbers
     correlation: Numbers  # None under a model
-    carry: SpreadCarry | None
+    risk: SpreadRisk | None
 
     def weighted_forwards(self) -> tuple[Numbers, Numbers]:
         return self.payoff.long * self.long_forward, self.payoff.short * self.short_forward
 
     def market_greeks(
-        self, value: Numbers, weighted: ForwardDerivatives, ageing: Numbers, vols: VolDerivatives | None = None
+        self, value: Numbers, weighted: InForwards, ageing: Numbers, vols: VolDerivatives | None = None
     ) -> dict[str, Numbers]:
         """The Greeks by process, from an undiscounted value and its derivatives in the weighted forwards.
 
         ``ageing`` is its derivative in the time to expiry, at fixed forwards.
         """
-        assert self.carry is not None
-        (long, short, settlement), payoff, discount = self.carry, self.payoff, self.discount
+        assert self.risk is not None
+        (long, short, settlement), payoff, discount = self.risk, self.payoff, self.discount
         per_long, per_short = payoff.long * long.growth, payoff.short * short.growth  # weighted forward per spot
         f1, f2 = self.weighted_forwards()
         present, held1, held2 = discount * value, discount * weighted.f1 * f1, discount * weighted.f2 * f2
@@ -109,9 +106,11 @@ class Spread(Record):
         if not payoff.weights_are_relative:
             greeks["strikeSensitivity"] = discount * weighted.strike
         if vols is not None:
-            vega1, vega2 = (vols.short, vols.long) if payoff.swapped else (vols.long, vols.short)
+            vega1, vega2, per_correlation = vols
+            if payoff.swapped:
+                vega1, vega2 = vega2, vega1
             greeks["vega1"], greeks["vega2"] = discount * vega1, discount * vega2
-            greeks["vega"], greeks["correlationSensitivity"] = discount * (vega1 + vega2), discount * vols.correlation
+            greeks["vega"], greeks["correlationSensitivity"] = discount * (vega1 + vega2), discount * per_correlation
         return greeks
 
     def without_warnings(self) -> "Spread":
@@ -144,11 +143,8 @@ class SpreadPricer(Pricer):
 
     def trade(self, terms: OptionTerms) -> SpreadTrade:
         contract = contract_of(terms)
-        payoff = spread_payoff(contract)
-        long, short = (
-            At(self.assets[payoff.swapped], contract.expiry),
-            At(self.assets[not payoff.swapped], contract.expiry),
-        )
+        payoff, (first, second), day = spread_payoff(contract), self.assets, contract.expiry
+        long, short = (At(second, day), At(first, day)) if payoff.swapped else (At(first, day), At(second, day))
         payment = At(self.discounting, contract.payment)
         return SpreadTrade(payoff, long, short, payment, At(self.correlation, 0), self.correlation.constant)
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from qlext._bridge.terms import OptionTerms, contract_of
 from qlext._engines.routes import Route
-from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadTrade, VolDerivatives
+from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadRisk, SpreadTrade
 from qlext._engines.spread.routes import lognormal_routes
-from qlext._market.asset import Asset, Process, VolRisk
-from qlext._market.sources import CurveLike, QuoteLike
-from qlext._market.view import Market
+from qlext._market.asset import Asset, Process
+from qlext._market.sources import CurveLike, Discounting, QuoteLike
+from qlext._market.view import Lognormal, Market
 from qlext.formulas._arrays import Numbers, any_of, fill
-from qlext.formulas._differences import Derivatives, ForwardDerivatives
+from qlext.formulas._differences import Derivatives
 from qlext.formulas._kernels import entries
 
 
@@ -30,6 +30,10 @@ class Inputs(NamedTuple):
     correlation: Numbers
     plain: Numbers
     cash: Numbers
+
+
+Smiles = tuple[Numbers, Numbers, Numbers, Numbers]  # each deviation's slope in its weighted forward, then each bend
+FLAT = 0.0, 0.0, 0.0, 0.0
 
 
 @dataclass(frozen=True)
@@ -50,14 +54,11 @@ class Method:
             return fill(entries.fill_values, self.kernel, inputs, 1)[0]
         return np.vectorize(self.one_value, [float])(*inputs)
 
-    def exact_value(self, inputs: Inputs) -> Numbers:
-        """The value that `derivatives` belong to."""
-        return self.value(inputs) if self.takes_columns else Method(self.kernel).value(inputs)
-
-    def derivatives(self, *inputs: Numbers) -> Derivatives:
-        if type(inputs[2]) is float:
-            return Derivatives(*entries.derivatives.call(self.kernel, *inputs))
-        return Derivatives(*fill(entries.fill_derivatives, self.kernel, inputs, len(Derivatives._fields)))
+    def derivatives(self, inputs: Inputs, smiles: Smiles = FLAT) -> Derivatives:
+        """They belong to the kernel's own value, whatever rule gives the price."""
+        if type(inputs.f1) is float:
+            return Derivatives._make(entries.risk.call(self.kernel, *inputs, *smiles))
+        return Derivatives._make(fill(entries.fill_risk, self.kernel, (*inputs, *smiles), len(Derivatives._fields)))
 
     def error(self, inputs: Inputs) -> float | None:
         return None
@@ -66,59 +67,30 @@ class Method:
         return {}
 
 
-def _follow_smiles(
-    method: Method, inputs: Inputs, d: Derivatives, slopes: tuple[Numbers, Numbers], bends: tuple[Numbers, Numbers]
-) -> ForwardDerivatives:
-    """Total derivatives, where each deviation moves with its weighted forward at those slopes and curvatures."""
-    side, strike, f1, f2, s1, s2, *rest = inputs
-    (slope1, slope2), (bend1, bend2) = slopes, bends
-    step1, step2 = 1e-5 * s1 + 1e-300, 1e-5 * s2 + 1e-300
-    up1, down1, up2, down2 = (
-        method.derivatives(side, strike, f1, f2, first, second, *rest)
-        for first, second in ((s1 + step1, s2), (abs(s1 - step1), s2), (s1, s2 + step2), (s1, abs(s2 - step2)))
-    )
-    along1, along2 = 0.5 * slope1 / step1, 0.5 * slope2 / step2  # a difference times these is a rate per forward
-    return ForwardDerivatives(
-        f1=d.f1 + d.s1 * slope1,
-        f2=d.f2 + d.s2 * slope2,
-        f11=d.f11 + along1 * (2.0 * (up1.f1 - down1.f1) + (up1.s1 - down1.s1) * slope1) + d.s1 * bend1,
-        f12=d.f12 + along1 * (up1.f2 - down1.f2 + (up1.s2 - down1.s2) * slope2) + along2 * (up2.f1 - down2.f1),
-        f22=d.f22 + along2 * (2.0 * (up2.f2 - down2.f2) + (up2.s2 - down2.s2) * slope2) + d.s2 * bend2,
-        strike=d.strike,
-    )
-
-
 @dataclass(slots=True)
 class LognormalSpread(Spread):
     method: Method
     long_std_dev: Numbers
     short_std_dev: Numbers
-    vol_risks: tuple[VolRisk, VolRisk] | None
 
     def inputs(self) -> Inputs:
-        parts, (f1, f2) = self.payoff.parts, self.weighted_forwards()
-        market = f1, f2, self.long_std_dev, self.short_std_dev, self.correlation
-        return Inputs(parts.side, parts.trigger, *market, parts.plain, parts.cash)
+        (side, trigger, plain, cash, _), (f1, f2) = self.payoff.parts, self.weighted_forwards()
+        return Inputs(side, trigger, f1, f2, self.long_std_dev, self.short_std_dev, self.correlation, plain, cash)
 
     def value(self) -> Numbers:
         return self.method.value(self.inputs()) * self.discount
 
     def greeks(self) -> dict[str, Numbers]:
-        assert self.vol_risks is not None
-        method, payoff, inputs, (long, short) = self.method, self.payoff, self.inputs(), self.vol_risks
-        partial = method.derivatives(*inputs)
-        total: Any = partial
-        if any_of(
-            abs(long.per_forward) + abs(long.per_forward2) + abs(short.per_forward) + abs(short.per_forward2) > 0
-        ):
-            slopes = long.per_forward / payoff.long, short.per_forward / payoff.short
-            bends = long.per_forward2 / payoff.long**2, short.per_forward2 / payoff.short**2
-            total = _follow_smiles(method, inputs, partial, slopes, bends)
-        ageing = partial.s1 * long.per_year + partial.s2 * short.per_year
-        vols = VolDerivatives(partial.s1 * long.per_vol, partial.s2 * short.per_vol, partial.correlation)
-        greeks = self.market_greeks(method.exact_value(inputs), total, ageing, vols)
+        assert self.risk is not None
+        payoff, inputs, (long, short, _) = self.payoff, self.inputs(), self.risk
+        slope1, slope2 = long.per_forward / payoff.long, short.per_forward / payoff.short
+        bend1, bend2 = long.per_forward2 / payoff.long**2, short.per_forward2 / payoff.short**2
+        found = self.method.derivatives(inputs, (slope1, slope2, bend1, bend2))
+        ageing = found.s1 * long.per_year + found.s2 * short.per_year
+        vols = found.s1 * long.per_vol, found.s2 * short.per_vol, found.correlation
+        greeks = self.market_greeks(found.value, found, ageing, vols)
         if any_of(payoff.parts.cash_per_strike != 0.0):  # the amount paid moves with the strike too
-            paid = method.exact_value(inputs._replace(plain=0.0, cash=payoff.parts.cash_per_strike))
+            paid = Method(self.method.kernel).value(inputs._replace(plain=0.0, cash=payoff.parts.cash_per_strike))
             greeks["strikeSensitivity"] += self.discount * paid
         return greeks
 
@@ -150,19 +122,13 @@ class LognormalPricer(SpreadPricer):
         return (self._method, payoff.swapped, payoff.weights_are_relative) if self._method.takes_columns else None
 
     def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> LognormalSpread:
-        long, short = trades.long.read(market.lognormal), trades.short.read(market.lognormal)
-        return LognormalSpread(
-            payoff=trades.payoff,
-            long_forward=long.forward,
-            short_forward=short.forward,
-            discount=trades.payment.read(market.discount),
-            correlation=trades.correlation(market),
-            carry=trades.carry() if risk else None,
-            method=self._method,
-            long_std_dev=long.std_dev,
-            short_std_dev=short.std_dev,
-            vol_risks=(trades.long.read(Asset.vol_risk), trades.short.read(Asset.vol_risk)) if risk else None,
-        )
+        reader: Any = Asset.lognormal_risk if risk else market.lognormal
+        long: Lognormal = trades.long.read(reader)
+        short: Lognormal = trades.short.read(reader)
+        discount = trades.payment.read(market.discount)
+        found = SpreadRisk(long, short, trades.payment.read(Discounting.settlement)) if risk else None
+        shared = trades.payoff, long.forward, short.forward, discount, trades.correlation(market), found
+        return LognormalSpread(*shared, self._method, long.std_dev, short.std_dev)
 
     def value(self, terms: OptionTerms) -> float:
         """`read` and `LognormalSpread.value`, without building the record, which would double the time."""
@@ -170,8 +136,7 @@ class LognormalPricer(SpreadPricer):
         long, short = self.assets
         if weight1 < 0.0:
             long, short, weight1, weight2 = short, long, weight2, weight1
-        f1, f2 = long.forward(day), short.forward(day)
-        s1, s2, rho = long.std_dev(day, f1), short.std_dev(day, f2), self.correlation.value()
+        (f1, s1), (f2, s2), rho = long.lognormal(day), short.lognormal(day), self.correlation.value()
         value = self._method.one_value(side, trigger, weight1 * f1, -weight2 * f2, s1, s2, rho, plain, cash)
         return value * self.discounting.curve().discount(payment)
 

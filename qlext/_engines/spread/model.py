@@ -14,7 +14,6 @@ from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadTrade
 from qlext._engines.spread.routes import model_routes
 from qlext._errors import RefusedError
 from qlext._market.asset import Process
-from qlext._market.dates import per_year
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
 from qlext.formulas import _differences
@@ -115,11 +114,11 @@ class ModelPricer(SpreadPricer):
             short_forward=trades.short.read(market.forward),
             discount=trades.payment.read(market.discount),
             correlation=None,
-            carry=trades.carry() if risk else None,
+            risk=trades.carry() if risk else None,
             inversion=self._inversion,
             model=snapshot(self._model),
             time=clock.time(day),
-            time_per_year=per_year(clock.time, day) if risk else 1.0,
+            time_per_year=clock.per_year(clock.time, day) if risk else 1.0,
         )
 
     def routes(self, terms: OptionTerms) -> list[Route]:

@@ -17,7 +17,7 @@ class _Adaptive(Method):
         """The distance from a second, finer scheme, plus what rounding the inputs could change."""
         *spread, plain, cash = inputs
         option, digital = entries.fine_prices.call(*spread)
-        partial, size = self.derivatives(*inputs), inputs.f1 + inputs.f2 + abs(inputs.strike)
+        partial, size = self.derivatives(inputs), inputs.f1 + inputs.f2 + abs(inputs.strike)
         rounding = 1e-14 * (abs(plain) * size + 10.0 * abs(cash))
         rounding += 1e-15 * (abs(partial.f1) * inputs.f1 + abs(partial.f2) * inputs.f2)
         return abs(self.value(inputs) - (plain * option + cash * digital)) + rounding

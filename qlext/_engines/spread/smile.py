@@ -11,7 +11,7 @@ import numpy as np
 from qlext._arguments import choice
 from qlext._bridge.terms import OptionTerms
 from qlext._engines.routes import Route
-from qlext._engines.spread.legs import Spread, SpreadEngine, SpreadPricer, SpreadTrade, VolDerivatives
+from qlext._engines.spread.legs import Spread, SpreadEngine, SpreadPricer, SpreadTrade
 from qlext._engines.spread.routes import lognormal_routes
 from qlext._errors import ARBITRAGE_POLICIES, report_arbitrage
 from qlext._market.asset import Process
@@ -118,7 +118,7 @@ class _SmileSpread(Spread):
         times, step, later, earlier = self.ageing
         ageing = step and (value(later) - value(earlier)) / (2.0 * step)
         per_correlation = _differences.correlation_slope(lambda r: value(legs, strike, r), rho)
-        vols = VolDerivatives(per_vol(0, times[0]), per_vol(1, times[1]), per_correlation)
+        vols = per_vol(0, times[0]), per_vol(1, times[1]), per_correlation
         return self.market_greeks(centre, derivatives, ageing, vols)
 
     def details(self) -> dict[str, Any]:

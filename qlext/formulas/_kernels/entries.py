@@ -1,7 +1,8 @@
 """The kernels that Python calls: one spread at a time, or a column of them.
 
 All take ``(method, side, strike, f1, f2, s1, s2, rho, plain, cash)`` and give undiscounted results for
-``plain`` plain options plus ``cash`` unit digitals. The closed form has no digital.
+``plain`` plain options plus ``cash`` unit digitals. The closed form has no digital. ``risk`` takes four more: the
+slope and the curvature of each deviation in its own forward.
 """
 
 from typing import Any
@@ -12,6 +13,9 @@ from qlext.formulas._kernels.primitives import entry
 
 EXACT, CLOSED_FORM = 0, 1
 MAX_STD_DEV = 25.0  # exp(s^2) must not overflow
+_BUMPS = ((0.0, 0.0), (1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0))  # of each deviation
+
+Risk = tuple[float, float, float, float, float, float, float, float, float, float]
 
 
 @kernel()
@@ -52,6 +56,45 @@ def _derivatives(
     return exact.derivatives(side, k, f1, f2, s1, s2, rho, plain, cash)
 
 
+@kernel()
+def _risk(
+    method: int,
+    side: float,
+    k: float,
+    f1: float,
+    f2: float,
+    s1: float,
+    s2: float,
+    rho: float,
+    plain: float,
+    cash: float,
+    slope1: float,
+    slope2: float,
+    bend1: float,
+    bend2: float,
+) -> Risk:
+    """The value, then its derivatives. Those in the forwards are total: the deviations move with them."""
+    step1, step2 = 1e-5 * s1 + 1e-300, 1e-5 * s2 + 1e-300
+    v1 = v2 = v11 = v12 = v22 = vk = vs1 = vs2 = vrho = 0.0
+    for turn in range(5 if slope1 != 0.0 or slope2 != 0.0 else 1):  # a loop, since each call is compiled inline
+        up1, up2 = _BUMPS[turn]
+        d1, d2, d11, d12, d22, dk, ds1, ds2, drho = _derivatives(
+            method, side, k, f1, f2, abs(s1 + up1 * step1), abs(s2 + up2 * step2), rho, plain, cash
+        )
+        if turn == 0:
+            v1, v2, v11, v12, v22 = d1 + ds1 * slope1, d2 + ds2 * slope2, d11 + ds1 * bend1, d12, d22 + ds2 * bend2
+            vk, vs1, vs2, vrho = dk, ds1, ds2, drho
+        elif up1 != 0.0:
+            along = 0.5 * up1 * slope1 / step1 if s1 > 0.0 else 0.0  # turns a difference into a rate per forward
+            v11 += along * (2.0 * d1 + ds1 * slope1)
+            v12 += along * (d2 + ds2 * slope2)
+        else:
+            along = 0.5 * up2 * slope2 / step2 if s2 > 0.0 else 0.0
+            v22 += along * (2.0 * d2 + ds2 * slope2)
+            v12 += along * d1
+    return _value(method, side, k, f1, f2, s1, s2, rho, plain, cash), v1, v2, v11, v12, v22, vk, vs1, vs2, vrho
+
+
 def _fine_prices(side: float, k: float, f1: float, f2: float, s1: float, s2: float, rho: float) -> tuple[float, float]:
     """The plain option and the digital on small panels, as a check on the default."""
     return exact.prices(side, k, f1, f2, s1, s2, rho, hermite.DIGITAL, 0.4)
@@ -59,7 +102,7 @@ def _fine_prices(side: float, k: float, f1: float, f2: float, s1: float, s2: flo
 
 @kernel()
 def _row(columns: Any, i: int) -> tuple[float, float, float, float, float, float, float, float, float]:
-    side, k, f1, f2, s1, s2, rho, plain, cash = columns
+    side, k, f1, f2, s1, s2, rho, plain, cash = columns[:9]
     first = entry(side, i), entry(k, i), entry(f1, i), entry(f2, i), entry(s1, i)
     return (*first, entry(s2, i), entry(rho, i), entry(plain, i), entry(cash, i))
 
@@ -69,14 +112,16 @@ def _fill_values(method: int, columns: Any, out: Any) -> None:
         out[0, i] = _value(method, *_row(columns, i))
 
 
-def _fill_derivatives(method: int, columns: Any, out: Any) -> None:
+def _fill_risk(method: int, columns: Any, out: Any) -> None:
+    slope1, slope2, bend1, bend2 = columns[9:]
     for i in range(out.shape[1]):
-        for slot, derivative in enumerate(_derivatives(method, *_row(columns, i))):
-            out[slot, i] = derivative
+        smiles = entry(slope1, i), entry(slope2, i), entry(bend1, i), entry(bend2, i)
+        for slot, result in enumerate(_risk(method, *_row(columns, i), *smiles)):
+            out[slot, i] = result
 
 
 value = Entry(_value, "ifffffffff")
-derivatives = Entry(_derivatives, "ifffffffff")
+risk = Entry(_risk, "ifffffffffffff")
 fill_values = Entry(_fill_values, "ico")
-fill_derivatives = Entry(_fill_derivatives, "ico")
+fill_risk = Entry(_fill_risk, "iCo")
 fine_prices = Entry(_fine_prices, "fffffff")

@@ -72,7 +72,8 @@ def _compile(function: Any, signature: str) -> Any:
     twin = types.FunctionType(function.__code__, function.__globals__, function.__name__)
     twin.__qualname__ = f"{function.__name__}_{_source_digest()}"
     column = numba.types.Array(numba.float64, 1, "A", readonly=True)
-    kinds = {"f": numba.float64, "i": numba.int64, "c": numba.types.UniTuple(column, 9), "o": numba.float64[:, :]}
+    kinds = {"f": numba.float64, "i": numba.int64, "o": numba.float64[:, :]}
+    kinds |= {"c": numba.types.UniTuple(column, 9), "C": numba.types.UniTuple(column, 13)}
     arguments = tuple(kinds[letter] for letter in signature)
     try:
         return numba.njit(arguments, cache=True, nogil=True, **_OPTIONS)(twin)
@@ -83,7 +84,7 @@ def _compile(function: Any, signature: str) -> Any:
 class Entry:
     """A kernel that Python calls, as ``entry.call(...)``.
 
-    ``signature`` has a letter per argument: float, int, nine input columns or output table (``fico``).
+    ``signature`` has a letter per argument: float, int, 9 or 13 input columns, or output table (``ficCo``).
     """
 
     def __init__(self, function: Callable[..., Any], signature: str) -> None:
