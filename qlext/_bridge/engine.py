@@ -1,6 +1,7 @@
 """The base class of every Python pricing engine."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import QuantLib as ql
@@ -16,6 +17,8 @@ _NODE = "_PricingEngine__node"  # mangled, so that no subclass can collide with 
 
 def _nodes_in(value: object) -> list[Node]:
     """A node for each QuantLib object, handle or engine that ``value`` is, or holds as a container or a model."""
+    if hasattr(value, "characteristic_function") and not isinstance(value, type | PricingEngine):
+        return [Source.of(held) for held in observables_in(value)]
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list | tuple | set | frozenset):
@@ -26,8 +29,6 @@ def _nodes_in(value: object) -> list[Node]:
         return [value]
     if is_observable(value):
         return [Source.of(value)]
-    if not isinstance(value, type) and hasattr(value, "characteristic_function"):
-        return [Source.of(held) for held in observables_in(value)]
     return []
 
 
@@ -92,19 +93,30 @@ class PricingEngine:
         node.inputs += added
         return bool(added)
 
-    def __copy__(self) -> Any:
+    def __twin(self, copied: Callable[[object], object]) -> Any:
         twin = self.__new__(type(self))
         node, state = twin.__node, self.__reduce_ex__(4)[2]
         for attributes in state if isinstance(state, tuple) else (state,):  # a second dict holds any slots
             for name, value in attributes.items():
-                object.__setattr__(twin, name, node if value is self.__node else value)
+                object.__setattr__(twin, name, node if value is self.__node else copied(value))
         node.set_inputs(self.__node.inputs)
+        return twin
+
+    def __copy__(self) -> Any:
+        return self.__twin(lambda value: value)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Any:
+        twin = self.__twin(lambda value: copy.deepcopy(value, memo))
+        twin.update()
         return twin
 
     def update(self) -> None:
         """Mark this engine's prices as out of date. Call it after changing a plain attribute that they use."""
-        self.__observe([*vars(self).values(), *self.__class_attributes()])
+        self.__observe([*_attributes(self), *self.__class_attributes()])
         self.__node.changed()
+
+    def __price(self, terms: OptionTerms) -> tuple[float, Any]:
+        return self.calculate(terms), None
 
     def calculate(self, terms: OptionTerms) -> float:
         """The present value of an unexpired option with these terms."""
@@ -121,6 +133,27 @@ class PricingEngine:
     def additional_results(self, terms: OptionTerms) -> Mapping[str, Any]:
         """What ``additionalResults()`` shows."""
         return {}
+
+
+def price_of(engine: PricingEngine) -> Callable[[Any], tuple[float, Any]]:
+    """Gives the value, and from a built-in engine the reading of the market behind it."""
+    return engine._PricingEngine__price  # type: ignore[attr-defined]
+
+
+def observe_attributes(engine: PricingEngine, instrument: ql.Instrument) -> None:
+    """Catch up with attributes that were set behind its back, but never follow an instrument that it prices."""
+    node = node_of(engine)
+    if is_users(type(engine)):
+        node.inputs += [found for found in _nodes_in(_attributes(engine)) if found not in (node, *node.inputs)]
+        node.arm()
+    if any(type(found) is Source and found.watched[0] is instrument for found in node.inputs):
+        node.set_inputs([found for found in node.inputs if found is not Source.of(instrument)])
+        node.arm()
+
+
+def _attributes(engine: PricingEngine) -> list[object]:
+    slots = (name for base in type(engine).__mro__ for name in vars(base).get("__slots__", ()))
+    return [*vars(engine).values(), *(getattr(engine, name, None) for name in slots if not name.startswith("__"))]
 
 
 def is_users(owner: type) -> bool:

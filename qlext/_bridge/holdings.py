@@ -1,8 +1,10 @@
 """Finds the QuantLib objects that a model holds, wherever it keeps them."""
 
+import contextlib
 import gc
 import sys
 import types
+import weakref
 from collections.abc import Iterator
 
 import numpy as np
@@ -35,8 +37,15 @@ def _globals_used(namespace: dict[str, object], names: set[str], seen: set[int])
 
 def _parts(value: object) -> list[object]:
     """What ``value`` refers to. The libraries' own classes and globals hold no market data, and are left out."""
-    if isinstance(value, types.ModuleType | types.FrameType):
+    if isinstance(value, types.FrameType):
         return []
+    if isinstance(value, types.ModuleType):
+        is_users = _is_users(value.__name__)
+        return [part for part in vars(value).values() if is_users and not isinstance(part, types.ModuleType | dict)]
+    if isinstance(value, weakref.ref):
+        return [value()]
+    if type(value).__module__.startswith("QuantLib") and type(value).__name__.endswith(("Vector", "Leg")):
+        return list(value)  # type: ignore[call-overload]
     if isinstance(value, type):
         return [*vars(value).values(), *value.__bases__] if _is_users(value.__module__) else []
     if isinstance(value, types.FunctionType):
@@ -45,7 +54,7 @@ def _parts(value: object) -> list[object]:
             own += _globals_used(value.__globals__, _names(value.__code__), set())
         return own
     if isinstance(value, np.ndarray):
-        return list(value.flat) if value.dtype == object else []
+        return value.ravel().tolist() if value.dtype.hasobject else []
     return gc.get_referents(value)
 
 
@@ -54,11 +63,17 @@ def observables_in(model: object) -> list[object]:
     found, seen, waiting = [], {}, [model]
     while waiting:
         value = waiting.pop()
+        if type(value) in weakref.ProxyTypes:
+            with contextlib.suppress(ReferenceError, AttributeError):
+                waiting.append(value.__repr__.__self__)  # type: ignore[attr-defined]
+            continue
         if id(value) in seen or isinstance(value, float | int | str):
             continue
         seen[id(value)] = value  # held, so that its id isn't reused
-        if is_observable(value):
-            found.append(value)
-        else:
+        if not is_observable(value):
             waiting += _parts(value)
+        elif getattr(getattr(getattr(value, "_attachment", None), "engine", None), "model", None) is not model:
+            found.append(value)  # unless it is an instrument that is priced under this very model
+            if _is_users(type(value).__module__) and not isinstance(value, ql.Instrument):
+                waiting += [vars(value), type(value)]
     return found

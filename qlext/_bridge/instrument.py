@@ -282,7 +282,7 @@ def _leave_native(instrument: ql.Instrument, engine: PricingEngine) -> None:
             ql.Instrument.setPricingEngine(instrument, native.engine)
         raise
     instrument._use(engine, terms, (native or take_over(instrument, known_frozen)).frozen)
-    if not wheel.CAN_DEFER and not instrument._attachment.frozen:  # its observers last heard of it half way here
+    if not wheel.CAN_DEFER:  # its observers last heard of it half way here
         instrument._attachment.notify()
 
 

@@ -11,7 +11,7 @@ import QuantLib as ql
 
 from qlext._arguments import wrong_type
 from qlext._bridge import wheel
-from qlext._bridge.engine import PricingEngine, node_of
+from qlext._bridge.engine import PricingEngine, node_of, observe_attributes, price_of
 from qlext._bridge.observe import Node, Pending, Section, clock
 from qlext._errors import NotProvidedError, PricingError
 
@@ -23,6 +23,8 @@ _NONE: Mapping[str, float] = {}
 Results = dict[str, Any]
 _LAZY = ("greeks", "error_estimate", "additional_results")
 _EXPIRED: Results = {"value": 0.0, "greeks": {}, "error_estimate": 0.0, "additional_results": {}}
+# For a built-in engine's lazy methods, the form that also takes the reading behind the value.
+FROM_READING: dict[object, Callable[[Any, Any, Any], Any]] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +49,10 @@ class Attachment(Node):
 
     def __init__(self, instrument: ql.Instrument, engine: Any, terms: Any, inputs: Iterable[Node]) -> None:
         self.is_python = isinstance(engine, PricingEngine)
+        if self.is_python:
+            observe_attributes(engine, instrument)
+            self._price = price_of(engine)
+        self._reading: Any = None  # of the market that gave the value, from which the other results come too
         super().__init__([node_of(engine) if self.is_python else clock(), *inputs])
         self.engine = engine
         self.terms = terms  # None for a basket that had expired, since those can't be read
@@ -97,7 +103,7 @@ class Attachment(Node):
                 self.arm()
             elif not self.frozen:
                 try:
-                    value = self.engine.calculate(self.terms or self.live_terms(instrument))
+                    value, self._reading = self._price(self.terms or self.live_terms(instrument))
                     if type(value) is not float or value - value != 0.0:
                         value = self._number("the value", value)
                     self.results, self.is_current = {"value": value}, True
@@ -131,7 +137,11 @@ class Attachment(Node):
             self.npv(instrument)
         results = self.results
         if method not in results:
-            results[method] = getattr(self.engine, method)(self.terms)
+            give = getattr(self.engine, method)
+            if self._reading is not None and (lean := FROM_READING.get(getattr(give, "__func__", None))):
+                results[method] = lean(give.__self__, self.terms, self._reading)
+            else:
+                results[method] = give(self.terms)
         if type(results[method]) is Failure:
             raise results[method].error
         return results[method]

@@ -48,6 +48,21 @@ def address(value: Any) -> int:
     return ctypes.c_size_t.from_address(int(observable.this)).value
 
 
+class Identity:
+    """Equal for the same C++ object. It keeps the object alive, so that its address can't be reused."""
+
+    def __init__(self, value: ql.Observable) -> None:
+        self._value, self._address = value, address(value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and other._address == self._address
+
+
+def dynamic_class(value: ql.Observable) -> int:
+    """Identifies the C++ class behind a proxy of a base class. An object's first word is its class's method table."""
+    return ctypes.c_size_t.from_address(address(value)).value
+
+
 CAN_DEFER = hasattr(ql, "ObservableSettings")
 _UPDATES = None
 if CAN_DEFER:

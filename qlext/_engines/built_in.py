@@ -4,11 +4,14 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from qlext._bridge.engine import PricingEngine, follow, is_users
 from qlext._bridge.observe import Node
+from qlext._bridge.results import FROM_READING
 from qlext._engines.pricer import Pricer
+
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +44,17 @@ def _shown(value: object) -> str:
     return f"<{type(value).__name__}>" if hasattr(value, "this") else repr(value)
 
 
+def _from_reading(method: Callable[[Any, Any, Any], Result]) -> Callable[[Any, Any], Result]:
+    """An instrument passes the reading behind its value, so that its results agree if the market moves in silence."""
+
+    def afresh(self: Any, terms: Any) -> Result:
+        return method(self, terms, None)
+
+    afresh.__name__, afresh.__doc__ = method.__name__, getattr(PricingEngine, method.__name__).__doc__
+    FROM_READING[afresh] = method
+    return afresh
+
+
 class BuiltInEngine(PricingEngine):
     __setup: _Setup
 
@@ -53,8 +67,8 @@ class BuiltInEngine(PricingEngine):
         """``build(**arguments)`` checks them, and is called again whenever one is assigned."""
         pricer, attributes, previous = build(**arguments), vars(self), vars(self).get(_SETUP)
         if previous is None:
-            free = (name for name, value in arguments.items() if attributes.get(name, value) is value)
-            settable = frozenset(name for name in free if not hasattr(type(self), name))
+            taken = {name for name, value in attributes.items() if value is None or value is not arguments.get(name)}
+            settable = frozenset(name for name in arguments if name not in taken and not hasattr(type(self), name))
         else:
             settable = previous.settable
         attributes.update({name: arguments[name] for name in settable})
@@ -69,7 +83,7 @@ class BuiltInEngine(PricingEngine):
             if not vars(self).get(_CONSTRUCTING):
                 BuiltInEngine.__init__(self, setup.build, **self._assigned(setup.arguments, name, value))
                 return
-            if value is not setup.arguments[name]:
+            if value is None or value is not setup.arguments[name]:
                 vars(self)[_SETUP] = dataclasses.replace(setup, settable=setup.settable - {name})
         super().__setattr__(name, value)
 
@@ -77,25 +91,39 @@ class BuiltInEngine(PricingEngine):
         return {**arguments, name: value}
 
     def __repr__(self) -> str:
+        if _SETUP not in vars(self):
+            return super().__repr__()
         built_in = next(base for base in type(self).__mro__ if issubclass(base, BuiltInEngine) and not is_users(base))
         parameters, arguments = inspect.signature(built_in.__init__).parameters, self.__setup.arguments
         given = {name: _shown(value) for name, value in arguments.items()}
         shown = (f"{name}={text}" for name, text in given.items() if text != repr(parameters[name].default))
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def calculate(self, terms: Any) -> float:
-        return self.__setup.pricer.value(terms)
+    def _PricingEngine__price(self, terms: Any) -> tuple[float, Any]:
+        if type(self).calculate is not _CALCULATE or "calculate" in self.__dict__:
+            return self.calculate(terms), None
+        return self.__setup.pricer.price(terms)
 
-    def greeks(self, terms: Any) -> dict[str, float]:
-        greeks = self.__setup.pricer.record(terms, risk=True).greeks()
+    def calculate(self, terms: Any) -> float:
+        return self.__setup.pricer.price(terms)[0]
+
+    @_from_reading
+    def greeks(self, terms: Any, reading: Any) -> dict[str, float]:
+        greeks = self.__setup.pricer.with_risk(terms, reading).greeks()
         del greeks["NPV"]
         return greeks
 
-    def error_estimate(self, terms: Any) -> float | None:
-        return self.__setup.pricer.record(terms).error_estimate()
+    @_from_reading
+    def error_estimate(self, terms: Any, reading: Any) -> float | None:
+        return self.__setup.pricer.record_of(terms, reading).error_estimate()
 
-    def additional_results(self, terms: Any) -> dict[str, Any]:
-        return self.__setup.pricer.details(terms)
+    @_from_reading
+    def additional_results(self, terms: Any, reading: Any) -> dict[str, Any]:
+        pricer = self.__setup.pricer
+        return pricer.details(terms, pricer.record_of(terms, reading))
+
+
+_CALCULATE = BuiltInEngine.calculate
 
 
 def pricer_of(engine: object) -> Pricer | None:

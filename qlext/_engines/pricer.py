@@ -4,6 +4,7 @@
 validation and analysis know this module, and no engine.
 """
 
+import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -74,11 +75,21 @@ class Pricer:
     def record(self, terms: Any, risk: bool = False) -> Any:
         return self.read(self.trade(terms), LIVE, risk)
 
-    def value(self, terms: Any) -> float:
-        """One reprice, which a pricer may do by a leaner path."""
-        return float(self.record(terms).value())
+    def price(self, terms: Any) -> tuple[float, Any]:
+        """One reprice: the value, and the reading behind it. That is a record, unless a pricer has a leaner path."""
+        record = self.record(terms)
+        return float(record.value()), record
 
-    def details(self, terms: Any) -> dict[str, Any]:
+    def record_of(self, terms: Any, reading: Any) -> Any:
+        """The record for a reading from `price`, or for the market as it is if that is None."""
+        return self.record(terms) if reading is None else reading
+
+    def with_risk(self, terms: Any, reading: Any) -> Any:
+        """`record_of`, with what the Greeks need besides."""
+        fresh = self.record(terms, risk=True)
+        return fresh if reading is None else dataclasses.replace(reading, risk=fresh.risk)
+
+    def details(self, terms: Any, record: Any) -> dict[str, Any]:
         raise NotImplementedError
 
     def routes(self, terms: Any) -> list[Route]:

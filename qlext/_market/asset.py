@@ -108,16 +108,18 @@ class Asset:
         forward = self.forward(day)
         return forward, self.std_dev(day, forward)
 
-    def _carry(self, day: int, forward: float) -> tuple[float, float, float, float]:
+    def _carry(self, day: int) -> tuple[float, float, float, float]:
         (rate, rate_time), (dividend, dividend_time) = self.rates.rate_and_time(day), self.dividends.rate_and_time(day)
-        return forward / quote_value(self.quote.unwrapped), rate - dividend, rate_time, dividend_time
+        return self.dividends.discount(day) / self.rates.discount(day), rate - dividend, rate_time, dividend_time
 
     def carry(self, day: int) -> Carry:
-        return Carry(*self._carry(day, self.forward(day)))
+        return Carry(*self._carry(day))
 
     def lognormal_risk(self, day: int) -> LognormalRisk:
-        forward, std_dev = self.lognormal(day)
-        carry = self._carry(day, forward)
+        return self.risk_at(day, *self.lognormal(day))
+
+    def risk_at(self, day: int, forward: float, std_dev: float) -> LognormalRisk:
+        carry = self._carry(day)
         variance_per_year, time = self.surface.variance_rate_and_time(day, forward)
         if time == 0.0:
             return LognormalRisk(forward, std_dev, *carry)

@@ -11,7 +11,7 @@ from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._copula.marginal import Marginal
 from qlext.formulas._copula.sampling import Reader, SampledSmile, sample
 
-_PROBES = (-2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0)  # in deviations from the forward
+_PROBES = (-1.5, 1.5)  # in deviations from the forward
 
 
 class Distributions:
@@ -43,7 +43,7 @@ class Distributions:
             time = surface.time(day)
             std_dev = surface.std_dev(day, forward)
             strikes = [forward * math.exp(std_dev * score) for score in _PROBES]
-            return forward, time, surface.glance(day, strikes)
+            return forward, time, std_dev, surface.glance(day, strikes), surface.link()
         except PricingError as error:
             return forward, str(error)
 

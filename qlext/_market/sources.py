@@ -20,7 +20,6 @@ from qlext._market.dates import (
     date_of,
     day_of,
     iso,
-    today,
     unwrapped_date,
     unwrapped_dates,
     unwrapped_neighbours,
@@ -112,13 +111,18 @@ class Correlation:
 
 class TermStructure(Handled):
     _time: Callable[..., float]
+    _link: Callable[..., ql.TermStructure]
     _reference: Callable[..., ql.Date]
     _day_counter: Callable[..., ql.DayCounter]
 
     def __init_subclass__(cls, handle_class: type) -> None:
         cls._time = staticmethod(wheel.method(handle_class, "timeFromReference"))
         cls._reference = staticmethod(wheel.method(handle_class, "referenceDate"))
+        cls._link = staticmethod(wheel.method(handle_class, "currentLink"))
         cls._day_counter = staticmethod(wheel.method(handle_class, "dayCounter"))
+
+    def link(self) -> wheel.Identity:
+        return wheel.Identity(self._link(self.unwrapped))
 
     def reference_day(self) -> int:
         return day_of(self._reference(self.unwrapped))
@@ -155,15 +159,9 @@ class TermStructure(Handled):
         return _EVEN_YEARS.get(_name(wheel.unwrap(self._day_counter(self.unwrapped))))
 
     def _pace(self, day: int) -> float:
-        """How fast the time to ``day`` falls, per 365 days, from yesterday to tomorrow."""
-        count, start, now = self.handle.dayCounter(), self.handle.referenceDate(), date_of(today())
-        starts = start - 1, start + 1
-        with contextlib.suppress(RuntimeError):  # a structure on a fixed date may have no calendar
-            calendar = self.handle.calendar()
-            if (lag := calendar.businessDaysBetween(now, start)) > 0 and not count.name().startswith("Actual"):
-                starts = tuple(calendar.advance(near, lag, ql.Days) for near in (now - 1, now + 1))
-        before, after = (count.yearFraction(near, date_of(day)) for near in starts)
-        return 0.5 * DAYS_PER_YEAR * (before - after)
+        """How fast the time to ``day`` falls, per 365 days, from today to tomorrow."""
+        count, start, end = self.handle.dayCounter(), self.handle.referenceDate(), date_of(day)
+        return DAYS_PER_YEAR * (count.yearFraction(start, end) - count.yearFraction(start + 1, end))
 
     def _next_tick(self, day: int, direction: int) -> int:
         """The nearest day on that side with another time."""

@@ -104,8 +104,10 @@ class _CapPricer(Pricer):
             include_strike=trades.include_strike,
         )
 
-    def details(self, terms: CapTerms) -> dict[str, Any]:
-        caplets = self.record(terms)
+    def with_risk(self, terms: CapTerms, reading: Caplets | None) -> Caplets:
+        return self.record_of(terms, reading)
+
+    def details(self, terms: CapTerms, caplets: Caplets) -> dict[str, Any]:
         columns = caplets.details()
         rows = [
             {
@@ -117,7 +119,7 @@ class _CapPricer(Pricer):
                 "accrual": coupon.accrual,
                 **{name: float(column[i]) for name, column in columns.items()},
             }
-            for i, coupon in enumerate(self._unpaid(terms, today()).coupons)
+            for i, coupon in enumerate(terms.leg.coupons[position] for position in caplets.positions)
         ]
         return {"coupons": rows, "volatility_type": "normal" if caplets.normal else "lognormal", "shift": caplets.shift}
 

@@ -166,5 +166,5 @@ class EuropeanPricer(Pricer):
         times = rates.time(day), dividends.time(day), self.discounting.curve().time(trade.payment.day)
         return EuropeanRisk(dividends.discount(day) / rates.discount(day), *times, *along)
 
-    def details(self, terms: OptionTerms) -> dict[str, Any]:
-        return {**payoff_details(terms), **self.record(terms).details()}
+    def details(self, terms: OptionTerms, record: European) -> dict[str, Any]:
+        return {**payoff_details(terms), **record.details()}

@@ -46,16 +46,16 @@ class SpreadTrade(NamedTuple):
     def correlation(self, market: Market) -> Numbers:
         return market.correlation(self.quoted_correlation.read(market.quoted_correlation), self.constant_correlation)
 
-    def carry(self) -> "SpreadRisk":
-        return SpreadRisk(
-            self.long.read(Asset.carry), self.short.read(Asset.carry), self.payment.read(Discounting.settlement)
-        )
+    def risk(self, ageing: object) -> "SpreadRisk":
+        carries = self.long.read(Asset.carry), self.short.read(Asset.carry)
+        return SpreadRisk(*carries, self.payment.read(Discounting.settlement), ageing)
 
 
 class SpreadRisk(NamedTuple):
     long: Any  # a `Carry`, or a `LognormalRisk`, which has the same fields and more
     short: Any
     settlement: Settlement
+    ageing: Any = None  # whatever else the engine needs for theta
 
 
 VolDerivatives = tuple[Numbers, Numbers, Numbers]  # per unit of the long leg's vol, the short's, and the correlation
@@ -81,7 +81,7 @@ class Spread(Record):
         ``ageing`` is its derivative in the time to expiry, at fixed forwards.
         """
         assert self.risk is not None
-        (long, short, settlement), payoff, discount = self.risk, self.payoff, self.discount
+        (long, short, settlement, _), payoff, discount = self.risk, self.payoff, self.discount
         per_long, per_short = payoff.long * long.growth, payoff.short * short.growth  # weighted forward per spot
         f1, f2 = self.weighted_forwards()
         present, held1, held2 = discount * value, discount * weighted.f1 * f1, discount * weighted.f2 * f2
@@ -148,8 +148,8 @@ class SpreadPricer(Pricer):
         payment = At(self.discounting, contract.payment)
         return SpreadTrade(payoff, long, short, payment, At(self.correlation, 0), self.correlation.constant)
 
-    def details(self, terms: OptionTerms) -> dict[str, Any]:
-        return {**payoff_details(terms), "weights": terms.weights, **self.record(terms).details()}
+    def details(self, terms: OptionTerms, record: Spread) -> dict[str, Any]:
+        return {**payoff_details(terms), "weights": terms.weights, **record.details()}
 
     def by_correlation(self, terms: OptionTerms) -> ByCorrelation:
         record = self.record(terms)

@@ -8,7 +8,7 @@ import numpy as np
 
 from qlext._bridge.terms import OptionTerms, contract_of
 from qlext._engines.routes import Route
-from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadRisk, SpreadTrade
+from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadRisk, SpreadTrade, spread_payoff
 from qlext._engines.spread.routes import lognormal_routes
 from qlext._market.asset import Asset, Process
 from qlext._market.sources import CurveLike, Discounting, QuoteLike
@@ -82,7 +82,7 @@ class LognormalSpread(Spread):
 
     def greeks(self) -> dict[str, Numbers]:
         assert self.risk is not None
-        payoff, inputs, (long, short, _) = self.payoff, self.inputs(), self.risk
+        payoff, inputs, (long, short, _, _) = self.payoff, self.inputs(), self.risk
         slope1, slope2 = long.per_forward / payoff.long, short.per_forward / payoff.short
         bend1, bend2 = long.per_forward2 / payoff.long**2, short.per_forward2 / payoff.short**2
         found = self.method.derivatives(inputs, (slope1, slope2, bend1, bend2))
@@ -130,7 +130,7 @@ class LognormalPricer(SpreadPricer):
         shared = trades.payoff, long.forward, short.forward, discount, trades.correlation(market), found
         return LognormalSpread(*shared, self._method, long.std_dev, short.std_dev)
 
-    def value(self, terms: OptionTerms) -> float:
+    def price(self, terms: OptionTerms) -> tuple[float, Any]:
         """`read` and `LognormalSpread.value`, without building the record, which would double the time."""
         (side, trigger, plain, cash, _), _, day, payment, (weight1, weight2), _ = contract_of(terms)
         long, short = self.assets
@@ -138,7 +138,23 @@ class LognormalPricer(SpreadPricer):
             long, short, weight1, weight2 = short, long, weight2, weight1
         (f1, s1), (f2, s2), rho = long.lognormal(day), short.lognormal(day), self.correlation.value()
         value = self._method.one_value(side, trigger, weight1 * f1, -weight2 * f2, s1, s2, rho, plain, cash)
-        return value * self.discounting.curve().discount(payment)
+        discount = self.discounting.curve().discount(payment)
+        return value * discount, (f1, f2, s1, s2, rho, discount)
+
+    def record_of(self, terms: OptionTerms, reading: Any, risk: SpreadRisk | None = None) -> LognormalSpread:
+        if reading is None:
+            return self.record(terms)
+        f1, f2, s1, s2, rho, discount = reading
+        return LognormalSpread(spread_payoff(contract_of(terms)), f1, f2, discount, rho, risk, self._method, s1, s2)
+
+    def with_risk(self, terms: OptionTerms, reading: Any) -> LognormalSpread:
+        if reading is None:
+            return self.record(terms, risk=True)
+        _, _, day, payment, (weight1, _), _ = contract_of(terms)
+        long, short = self.assets if weight1 > 0.0 else self.assets[::-1]
+        f1, f2, s1, s2, _, _ = reading
+        legs = long.risk_at(day, f1, s1), short.risk_at(day, f2, s2)
+        return self.record_of(terms, reading, SpreadRisk(*legs, self.discounting.settlement(payment)))
 
     def routes(self, terms: OptionTerms) -> list[Route]:
         return lognormal_routes(self, terms, bound=self._method.bound)

@@ -43,7 +43,6 @@ class ModelSpread(Spread):
     inversion: Inversion
     model: Any
     time: float
-    time_per_year: float  # the model's years per calendar year
 
     def _law(self, time: float) -> Law:
         law = Law(self.model if time > 0.0 else Lognormal(vol1=0.0, vol2=0.0, correlation=0.0), time)
@@ -73,7 +72,8 @@ class ModelSpread(Spread):
             ageing = time and _differences.slope_within(
                 lambda t: self._price(t)(*trade), time, 1e-3 * time, 0.0, np.inf
             )
-        return self.market_greeks(value, derivatives, ageing * self.time_per_year)
+        assert self.risk is not None
+        return self.market_greeks(value, derivatives, ageing * self.risk.ageing)  # the model's years per calendar year
 
     def error_estimate(self) -> float | None:
         parts = self.payoff.parts
@@ -114,11 +114,10 @@ class ModelPricer(SpreadPricer):
             short_forward=trades.short.read(market.forward),
             discount=trades.payment.read(market.discount),
             correlation=None,
-            risk=trades.carry() if risk else None,
+            risk=trades.risk(clock.per_year(clock.time, day)) if risk else None,
             inversion=self._inversion,
             model=snapshot(self._model),
             time=clock.time(day),
-            time_per_year=clock.per_year(clock.time, day) if risk else 1.0,
         )
 
     def routes(self, terms: OptionTerms) -> list[Route]:

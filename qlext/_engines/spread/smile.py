@@ -62,7 +62,6 @@ class _SmileSpread(Spread):
     legs: Pair
     expiry: int
     policy: str
-    ageing: _Ageing | None
 
     def _values(self, legs: Pair, correlation: Numbers) -> Numbers:
         parts = self.payoff.parts
@@ -85,7 +84,7 @@ class _SmileSpread(Spread):
             return self._greeks()
 
     def _greeks(self) -> dict[str, Numbers]:
-        assert self.ageing is not None
+        assert self.risk is not None
         (side, strike, plain, cash, _), legs, rho = self.payoff.parts, self.legs, self.correlation
         weights, (f1, f2) = (self.payoff.long, self.payoff.short), self.weighted_forwards()
         via = -1.0 if f1 - f2 > strike else 1.0
@@ -115,7 +114,7 @@ class _SmileSpread(Spread):
         derivatives = _differences.forward_derivatives(
             lambda k, x1, x2: value((moved(0, x1), moved(1, x2)), k), centre, strike, f1, f2, width
         )
-        times, step, later, earlier = self.ageing
+        times, step, later, earlier = self.risk.ageing
         ageing = step and (value(later) - value(earlier)) / (2.0 * step)
         per_correlation = _differences.correlation_slope(lambda r: value(legs, strike, r), rho)
         vols = per_vol(0, times[0]), per_vol(1, times[1]), per_correlation
@@ -180,11 +179,11 @@ class _SmilePricer(SpreadPricer):
             legs = sources[0].at(day), sources[1].at(day)
             shared = trades.payoff, *forwards, trades.payment.read(market.discount), trades.correlation(market)
             if np.ndim(forwards[0]) == 0:
-                carry, ageing = (trades.carry(), _read_ageing(sources, day, legs)) if risk else (None, None)
-                return _SmileSpread(*shared, carry, legs, day, self._policy, ageing)
+                found = trades.risk(_read_ageing(sources, day, legs)) if risk else None
+                return _SmileSpread(*shared, found, legs, day, self._policy)
             _check_repairs(self._policy, legs, trades.payoff.swapped, f"for {iso(day)}")
             smiles, changes = zip(*map(functools.partial(_read_shocked, market, day), sources, forwards), strict=True)
-        return _SmileScenarios(*shared, None, legs, day, self._policy, None, smiles, changes)
+        return _SmileScenarios(*shared, None, legs, day, self._policy, smiles, changes)
 
     def routes(self, terms: OptionTerms) -> list[Route]:
         legs = self.record(terms).legs

@@ -17,10 +17,10 @@ import scipy
 from qlext.formulas._arrays import Array
 from qlext.formulas._copula.sampling import SampledSmile
 from qlext.formulas._kernels.primitives import normal_cdf
-from qlext.formulas._rules import legendre, normal_pdf
+from qlext.formulas._rules import legendre
 from qlext.formulas._skew import SmileOption
 
-_WING = np.linspace(0.0, 1.0, 128)
+_WING = np.linspace(0.0, 1.0, 129) ** 1.5  # densest at the last quote, where repairs end
 _WING_RANGE = 4.0  # a wing's deviation is within this factor of the last quoted one
 _REACH = 8.5
 _LAST_SCORE = 37.0
@@ -37,7 +37,7 @@ def _wing(side: float, price: float, probability: float, quoted: float, slack: f
         return side * (math.exp(s * (0.5 * s - side * z)) * normal_cdf(side * s - z) - normal_cdf(-z)) - price
 
     low, high = min(quoted / _WING_RANGE, 2.0), min(quoted * _WING_RANGE, max(1.5 * quoted, 3.0), 8.0)
-    s = high
+    s = high if probability <= 0.0 else low  # the limits of the case below, so that the price never jumps
     if 0.0 < probability < 1.0:
         z = -float(scipy.special.ndtri(probability))
         if quoted <= high and abs(excess(quoted, z)) < slack:
@@ -60,8 +60,10 @@ class _Rising:
         self.gradient = rise / run
         curvature = np.concatenate([[0.0], (self.gradient[1:] - self.gradient[:-1]) / (run[1:] + run[:-1]), [0.0]])
         left, right = curvature[:-1], curvature[1:]
-        bend = 2.0 * run * run / (1.0 / left + 1.0 / right)  # the harmonic mean ignores a kink at either end
-        bend = np.where((left * right > 0.0) & (abs(bend) <= rise), bend, 0.0)
+        # The two ends' harmonic mean, faded out as they disagree. So a kink leaves a line, and nothing ever jumps.
+        agreement = 4.0 / (left / right + 2.0 + right / left)
+        bend = np.where((left * right > 0.0) & (agreement > 0.0), 0.5 * (left + right) * (agreement * run) ** 2, 0.0)
+        bend = bend.clip(-rise, rise)
         self.pieces = y[:-1], rise - bend, bend
         self._index[-1] -= 1e-9  # the last knot belongs to the last piece
 
@@ -118,12 +120,13 @@ class Marginal:
         score = np.maximum.accumulate(np.where(below < above, tail, -tail))
         ends = x[0] - left_s * (_LAST_SCORE + score[0]), x[-1] + right_s * (_LAST_SCORE - score[-1])
         self._tabulate(np.concatenate([[-_LAST_SCORE], score, [_LAST_SCORE]]), np.concatenate([ends[:1], x, ends[1:]]))
-        means = self._partial_means()
-        self._log_mean = math.log(means[-1])  # the table's own small error, which is scaled away
-        self._means = means / means[-1]
+        self._puts, calls = self._option_prices()
+        middle = int(self._scores.searchsorted(0.0))
+        mean = math.exp(self._log_prices[middle]) + calls[middle] - self._puts[middle]
+        self._log_mean = math.log(mean)  # the table's own small error, which is scaled away
         self.was_repaired = self.was_repaired or abs(self._log_mean) > 1e-5
-        self.corners = self.corners / means[-1]
-        top = max(self._scores[self._means.searchsorted(1.0 - 1e-11)], 7.0)  # where the leg's mean is used up
+        self.corners = self.corners / mean
+        top = max(self._scores[(-calls).searchsorted(-1e-12)], 7.0)  # where the leg's mean is used up
         self.lowest, self.highest = (self.price_at(np.array([-7.0, top])) / forward).tolist()
 
     def _tabulate(self, scores: Array, log_prices: Array) -> None:
@@ -133,15 +136,16 @@ class Marginal:
         sharp = np.maximum(density[1:], density[:-1]) > 2.0 * np.minimum(density[1:], density[:-1])
         self.corners = np.exp(log_prices[1:-1][sharp & (abs(scores[1:-1]) < 6.0)])
 
-    def _partial_means(self) -> Array:
-        """E[S; score below each knot]."""
+    def _option_prices(self) -> tuple[Array, Array]:
+        """The puts and the calls at the knots. They come from `score_at`, as a spread does, so that parity holds."""
         nodes, weights = legendre(3)
         fraction = 0.5 * (1.0 + nodes)[:, None]
-        steps = np.diff(self._scores)
-        z = self._scores[:-1] + steps * fraction
-        level, slope, bend = self._to_log_price.pieces
-        logs = level + fraction * (slope + fraction * bend) - 0.5 * z * z
-        return np.append(0.0, np.cumsum(0.5 * normal_pdf(0.0) * steps * (weights @ np.exp(logs))))
+        steps = np.diff(self._log_prices)
+        level, slope, bend = self._to_score.pieces
+        lengths = 0.5 * steps * weights[:, None] * np.exp(self._log_prices[:-1] + steps * fraction)
+        above = scipy.special.ndtr(-(level + fraction * (slope + fraction * bend))) * lengths
+        puts, calls = np.cumsum((lengths - above).sum(axis=0)), np.cumsum(above.sum(axis=0)[::-1])[::-1]
+        return np.append(0.0, puts), np.append(calls, 0.0)
 
     def scaled(self, weight: float) -> "Marginal":
         """The distribution of ``weight`` times this leg."""
@@ -164,7 +168,7 @@ class Marginal:
             return 0.0, self.forward
         strike, side, quoted = self._quoted
         knots = np.exp(self._log_prices[1:-1] - self._log_mean)
-        puts = knots * scipy.special.ndtr(self._scores[1:-1]) - self._means[1:-1]
+        puts = self._puts[1:-1] * math.exp(-self._log_mean)
         errors = abs(np.interp(strike, knots, puts) + np.where(side > 0.0, 1.0 - strike, 0.0) - quoted)
         errors[strike > 1e4] = 0.0  # parity is all rounding out there
         worst = errors.argmax()

@@ -18,8 +18,8 @@ Reader = Callable[[list[float]], Array]
 _TAIL = 6.2  # sample out to this many deviations, where an option is worth about 1e-10 of the forward
 _FURTHEST = 30.0  # in log-strike
 _SLOPE_TOLERANCE = 3e-7  # in probability
-_NARROWEST = 1e-4  # of a deviation; a kink is confined to a panel this wide
-_MAX_READS = 12000
+NARROWEST = 2.5e-5  # of a deviation; a kink is confined to a panel this wide
+_MAX_READS = 40000
 _POINTS = 9
 _UNIT = np.linspace(0.0, 1.0, _POINTS)
 _TO_POWERS = np.linalg.inv(np.vander(_UNIT))
@@ -45,11 +45,15 @@ class SampledSmile:
 
 
 def _march(
-    read: Callable[[float], float | None], start: float, at_start: float, centre: float, spare: float, sign: float
+    read: Callable[[float], float | None], start: float, at_start: float, forward: float, sign: float, is_formula: bool
 ) -> list[float]:
-    """Panel edges outward from ``start``, to where the options are worthless or the quotes end."""
+    """Panel edges outward from ``start``, to where the options are worthless, the quotes end, or a formula fails."""
+
+    def score(x: float, s: float | None) -> float:
+        return sign * (x - forward) / s - 0.5 * s if s else math.inf
+
     edges: list[float] = []
-    x, s, forward = start, at_start, centre + sign * spare
+    x, s = start, at_start
     while abs(x - forward) < _FURTHEST and (not edges or sign * (x - forward) < s * (_TAIL + 0.5 * s)):
         beyond = x + sign * min(max(2.0 * s, 0.8 * abs(x - start), 1e-3), 3.0)
         try:
@@ -67,13 +71,15 @@ def _march(
                     beyond = middle
             return [*edges, x] if abs(x - (edges[-1] if edges else start)) > 1e-8 else edges
         # Without arbitrage, the score rises all the way out. A formula that breaks this only gets worse further on.
-        broken = (
-            min(s, found) > 0.0 and sign * (beyond - forward) / found - 0.5 * found < sign * (x - forward) / s - 0.5 * s
-        )
+        # It is cut just where the score turns, which moves smoothly with the market.
+        if is_formula and edges and score(beyond, found) < score(x, s) < math.inf:
+            inner = edges[-2] if len(edges) > 1 else start
+            turn = scipy.optimize.minimize_scalar(
+                lambda at: -min(score(at, read(at)), 1e300), bounds=sorted((inner, beyond)), options={"xatol": 1e-7}
+            ).x
+            return [*(edge for edge in edges if sign * (turn - edge) > 1e-6), float(turn)]
         x, s = beyond, found
         edges.append(x)
-        if broken and len(edges) > 1:
-            break
     return edges
 
 
@@ -131,7 +137,10 @@ def sample(reader: Reader, forward: float, low: float, high: float, spare: float
 
     start = min(max(log_forward, floor), ceiling)
     at_start = reader([min(max(forward, low), high)]).item()
-    below, above = (_march(read, start, at_start, log_forward, spare, sign) for sign in (-1.0, 1.0))
+    below, above = (
+        _march(read, start, at_start, log_forward + sign * spare, sign, abs(limit - log_forward) > _FURTHEST)
+        for sign, limit in ((-1.0, floor), (1.0, ceiling))
+    )
     edges = np.array([*below[::-1], start, *above])
     if len(edges) == 1:  # one quoted strike
         return SampledSmile(edges, np.array([at_start]), np.zeros(1))
@@ -152,13 +161,13 @@ def sample(reader: Reader, forward: float, low: float, high: float, spare: float
         s = np.maximum(values, 1e-3 * scale)
         return normal_pdf(np.maximum(((abs(x - log_forward) - spare) / s - 0.5 * s).min(axis=1), 0.0))
 
-    curve = _piecewise(*_refine(read_all, weight, left, width, values, _NARROWEST * scale))
+    curve = _piecewise(*_refine(read_all, weight, left, width, values, NARROWEST * scale))
     # Densest near the forward, and with a point on each side of every kink.
     core = 2.0 * scale + spare
     first, last = (math.asinh((edge - start) / core) for edge in (edges[0], edges[-1]))
     points = int(_GRID_POINTS * min(0.5 * core / scale, 20.0))
     grid = start + core * np.sinh(first + (last - first) / (points - 1) * np.arange(points))
-    beside = curve.x[1:-1] + 1e-3 * _NARROWEST * scale * np.array([[-1.0], [1.0]])
+    beside = curve.x[1:-1] + 1e-3 * NARROWEST * scale * np.array([[-1.0], [1.0]])
     before, after = curve(beside, 1)
     if (is_kink := abs(after - before) > 30.0 * _SLOPE_TOLERANCE).any():
         grid = np.union1d(grid, beside[:, is_kink].clip(grid[0], grid[-1]))

@@ -13,10 +13,11 @@ import numpy as np
 import scipy
 
 from qlext.formulas._copula.marginal import Marginal
+from qlext.formulas._copula.sampling import NARROWEST
 from qlext.formulas._rules import normal_pdf
 
 _REACH = 7.0
-_EDGES, _SPLIT, _NODES = (np.linspace(0.0, 1.0, parts + 1) for parts in (80, 8, 4))
+_EDGES, _SPLIT, _NODES = (np.linspace(0.0, 1.0, parts + 1) for parts in (192, 8, 4))
 _FIRST_TRY = np.linspace(0.0, 1.0, 96)
 _TRAPEZOID = np.array([np.ones(96), np.resize([1.0, -1.0], 96)]).T / 95.0  # the integrand is 0 at both ends
 _FIRST_TOLERANCE = 3e-8
@@ -130,7 +131,14 @@ def price(
     via = via or (-1.0 if parity > 0.0 else 1.0)
     across = max(math.sqrt((1.0 - rho) * (1.0 + rho)), 1e-12)
     long, short = (leg1, leg2) if via > 0.0 else (leg2, leg1)  # a put is a call on the swapped legs
-    value = (_digital_call if digital else _plain_call)(via * strike, long, short, rho, across)
+    if not digital:
+        value = _plain_call(via * strike, long, short, rho, across)
+    elif all(leg.is_certain or len(leg.corners) for leg in (leg1, leg2)):
+        # Two atoms may lie just the strike apart, as on round strikes. Half of that tie pays, as in a call spread.
+        beside = 3.0 * NARROWEST * (leg1.forward * leg1.width + leg2.forward * leg2.width)
+        value = 0.5 * sum(_digital_call(via * strike + x, long, short, rho, across) for x in (-beside, beside))
+    else:
+        value = _digital_call(via * strike, long, short, rho, across)
     if via == side:
         return value
     return 1.0 - value if digital else value + side * parity
