@@ -33,11 +33,11 @@ def positive(name: str, value: object) -> float:
     return number
 
 
-def count(name: str, value: object) -> int:
+def count(name: str, value: object, most: int, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise wrong_type(name, value, "a whole number")
-    if int(value) < 1:
-        raise ValueError(f"{name} is {value}; it must be at least 1")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} is {value}; it must be at least {least} and at most {most:,}")
     return int(value)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from qlext._arguments import choice, positive, real, wrong_type
+from qlext._errors import RefusedError
 from qlext.formulas._arrays import Array
 from qlext.formulas._fourier.exponent import ExponentModel
 
@@ -154,10 +155,8 @@ class StochasticVolatility(_BuiltIn):
         ``v0``, ``kappa``, ``theta`` and ``sigma`` are the Heston model's, and so is ``variance_correlation1``
         unless given. By default, then, the first leg is that Heston asset.
         """
-        if not all(callable(getattr(heston_model, name, None)) for name in (*_HESTON, "rho")):
+        if not all(callable(getattr(heston_model, name, None)) for name in (*_HESTON, "rho", "params")):
             raise wrong_type("heston_model", heston_model, "a ql.HestonModel")
-        if type(heston_model).__name__.startswith("Bates"):
-            raise wrong_type("heston_model", heston_model, "a ql.HestonModel without jumps")
         model = _HestonVariance(heston_model, scale1, scale2, correlation, variance_correlation1, variance_correlation2)
         model._snapshot()
         return model
@@ -192,6 +191,10 @@ class _HestonVariance(_BuiltIn):
     variance_correlation2: float
 
     def _snapshot(self) -> StochasticVolatility:
+        if (count := len(self.heston_model.params())) != len(_HESTON) + 1:  # a handle hides the class
+            raise RefusedError(
+                f"heston_model has {count} parameters, as a Bates model does; it must be a ql.HestonModel without jumps"
+            )
         given = self.variance_correlation1
         return StochasticVolatility(
             scale1=self.scale1,

@@ -16,18 +16,19 @@ def _zero_curve(rows):
     )
 
 
-def dax(level=1.0):
+def dax(level=1.0, spot=None, interpolation="bilinear"):
     """The process, with its spot and strikes times ``level``, and the expiries."""
-    (spot,), rows = read_csv(FOLDER / "dax_2002-07-05_spot.csv"), read_csv(FOLDER / "dax_2002-07-05_vols.csv")
-    today = date(spot["date"])
+    (quoted,), rows = read_csv(FOLDER / "dax_2002-07-05_spot.csv"), read_csv(FOLDER / "dax_2002-07-05_vols.csv")
+    today = date(quoted["date"])
     move_to(today)
     expiries, strikes = sorted({r["expiry"] for r in rows}), sorted({r["strike"] for r in rows})
     vols = {(r["strike"], r["expiry"]): r["black_vol"] for r in rows}
     matrix = ql.Matrix([[vols[k, e] for e in expiries] for k in strikes])
     dates = [date(e) for e in expiries]
     surface = ql.BlackVarianceSurface(today, ql.TARGET(), dates, [level * k for k in strikes], matrix, DAYS)
+    surface.setInterpolation(interpolation)
     curve = _zero_curve(read_csv(FOLDER / "dax_2002-07-05_zero.csv"))
-    quote = ql.QuoteHandle(ql.SimpleQuote(level * spot["spot"]))
+    quote = ql.QuoteHandle(spot or ql.SimpleQuote(level * quoted["spot"]))
     return ql.BlackScholesProcess(quote, curve, ql.BlackVolTermStructureHandle(surface)), dates
 
 

@@ -1,10 +1,16 @@
+import dataclasses
+import functools
 import json
 
+import numpy as np
 import pytest
 import QuantLib as ql
 from support import PUT, TODAY, Stock, flat_curve, grid_surface, needs, pair, smooth_surface, spread, vanilla
 
 import qlext
+from qlext._engines.built_in import pricer_of
+from qlext._engines.routes import Route
+from qlext._validation.report import judge
 
 
 def legs(correlation=0.5, **options):
@@ -70,10 +76,74 @@ def test_a_digital_that_drops_the_skew_fails():
 
 
 @needs("PearsonSpreadEngine")
-def test_pearsons_negative_strike_put_is_marked_and_does_not_decide():
-    report = qlext.cross_validate(spread(qlext.QuadratureSpreadEngine(*legs()), side=PUT, strike=-100.0))
-    pearson = row(report, "Pearson")
-    assert report.ok and not pearson.decides and pearson.difference > 1.0 and "negative" in pearson.note
+def test_the_sharp_routes_cover_negative_strikes():
+    report = qlext.cross_validate(spread(qlext.QuadratureSpreadEngine(*legs()), side=PUT, strike=-20.0))
+    assert report.ok and row(report, "Pearson").status == "pass"
+
+
+def saying(price, option, like):
+    """The report on an engine that gives ``price`` for the option."""
+
+    class Says(qlext.PricingEngine):
+        instrument_type, payoffs, weighted = like.instrument_type, like.payoffs, True
+
+        def calculate(self, terms):
+            return price
+
+    return qlext.cross_validate(qlext.attach(option, Says()), like=like)
+
+
+def verdicts_on(option, factors):
+    """The true price's report, and the verdicts on that price times each factor, from one run of the routes."""
+    like, price, terms = option.pricingEngine(), option.NPV(), option._attachment.terms
+    routes = [
+        dataclasses.replace(route, price=route.price and functools.cache(route.price))
+        for route in pricer_of(like).routes(terms)
+        if not route.doubt and route.name != "Monte Carlo"
+    ]
+    return judge("", price, routes), [judge("", factor * price, routes).verdict for factor in factors]
+
+
+def test_by_mutation_no_true_price_fails_and_one_a_thousandth_off_does():
+    random, caught = np.random.default_rng(12), 0
+    for _ in range(300):
+        f1, ratio, vol1, vol2, years = random.uniform((40.0, 0.5, 0.1, 0.1, 0.05), (150.0, 1.5, 0.7, 0.7, 3.0))
+        rho = random.choice([random.uniform(-0.99, 0.99), random.uniform(0.95, 0.99), 0.99])
+        f2, days = f1 * ratio, int(365 * years)
+        width = np.sqrt(days / 365 * ((f1 * vol1) ** 2 + (f2 * vol2) ** 2 - 2.0 * rho * f1 * f2 * vol1 * vol2))
+        kind, side = random.choice(["plain", "plain", "cash", "asset"]), int(random.choice([1, -1]))
+        engine = qlext.QuadratureSpreadEngine(Stock(f1, vol1, 0.0).process, Stock(f2, vol2, 0.0).process, float(rho))
+        option = spread(engine, kind, side, f1 - f2 + random.uniform(-2.5, 2.5) * width, 1.0, TODAY + days)
+        report, verdicts = verdicts_on(option, (0.999, 1.001))
+        assert report.ok, report
+        scale = {"plain": width, "cash": 1.0, "asset": width + abs(option.additionalResults()["strike"])}[kind]
+        if 1e-3 * abs(option.NPV()) > 1e-5 * scale:
+            assert verdicts == ["fail", "fail"], report
+            caught += 1
+    assert caught > 200
+
+
+@pytest.mark.parametrize("rho", [-1.0, 0.999, 1.0])
+@pytest.mark.parametrize("kind", ["plain", "cash"])
+def test_full_correlation_is_checked_sharply_too(rho, kind):
+    report, verdicts = verdicts_on(spread(qlext.QuadratureSpreadEngine(*legs(rho)), kind), (0.9999, 1.0001))
+    assert report.ok and verdicts == ["fail", "fail"] and "own" in row(report, "conditional").note
+
+
+@pytest.mark.parametrize("strike", [-120.0, -20.0, 4.0])
+def test_a_bound_needs_a_route_on_each_side(strike):
+    like = qlext.BjerksundStenslandSpreadEngine(*legs())
+    price = spread(like, strike=strike).NPV()
+    report = saying(price, spread(strike=strike), like)
+    assert report.ok and f"{report.detectable_error:.2g}" in str(report)
+    for wrong in (0.0, price - 1.01 * report.detectable_error, price + 1.01 * report.detectable_error):
+        assert saying(wrong, spread(strike=strike), like).verdict == "fail"
+
+
+def test_one_side_alone_confirms_nothing():
+    for relation in ("floor", "ceiling"):
+        report = judge("", 1.0, [Route("bound", lambda: (1.0, 0.1), "", relation)])
+        assert (report.verdict, report.detectable_error) == ("unchecked", None)
 
 
 @needs("ChoiBasketEngine")
@@ -107,5 +177,5 @@ def test_rows_say_what_happened_in_every_form(monkeypatch):
         "pass",
     ]
     records = json.loads(json.dumps(report.records(), allow_nan=False))
-    assert len(records) == 9 == len(str(report).splitlines()) - 2 == report._repr_html_().count("<tr>") - 1
+    assert 9 <= len(records) == len(str(report).splitlines()) - 2 == report._repr_html_().count("<tr>") - 1
     assert {"value", "difference", "tolerance", "seconds"} <= set(records[0])

@@ -1,11 +1,13 @@
 """No result outlives the market that gave it, wherever that market is kept and however it changes."""
 
+import copy
 import dataclasses
 import functools
 import os
 import subprocess
 import sys
 import types
+import weakref
 
 import numpy as np
 import pytest
@@ -45,6 +47,9 @@ class Slotted:
         lambda vol: with_attribute(np.array([ql.QuoteHandle(vol)], object), lambda held: held[0]),
         lambda vol: with_attribute(functools.partial(ql.QuoteHandle, vol), lambda held: held()),
         lambda vol: holding(lambda self: self.on_class.value(), on_class=vol),
+        lambda vol: with_attribute(ql.QuoteHandleVector([ql.QuoteHandle(vol)]), lambda held: held[0]),
+        lambda vol: with_attribute(weakref.ref(vol), lambda held: held()),
+        lambda vol: type("Both", (dict, type(holding(lambda self: vol.value()))), {})(),
         lambda vol: holding(lambda self: vol.value()),
         lambda vol: holding(lambda self: GLOBAL_VOL.value()),
     ],
@@ -94,6 +99,48 @@ def test_a_new_option_and_a_book_see_a_change_that_nobody_announced(kind):
         assert old.NPV() == before != expected == spread(engine).NPV() == qlext.Book([spread(engine)]).values()[0]
         old.deepUpdate()
         assert old.NPV() == expected
+
+
+@needs("ObservableSettings")
+@pytest.mark.parametrize("kind", ["lognormal", "smile", "vanilla"])
+def test_greeks_come_from_the_market_that_gave_the_value(kind):
+    (one, two), updates = pair(), ql.ObservableSettings.instance()
+    engine = {"lognormal": qlext.QuadratureSpreadEngine, "smile": qlext.SmileSpreadEngine}.get(kind)
+    early, late = (
+        spread(engine(one.process, two.process, 0.5))
+        if engine
+        else vanilla(qlext.QuadratureEuropeanEngine(one.process))
+        for _ in "12"
+    )
+    expected = early.NPV(), early.delta(), early.additionalResults()
+    late.NPV()
+    updates.disableUpdates(False), one.spot.setValue(120.0), updates.enableUpdates()
+    assert (late.NPV(), late.delta(), late.additionalResults()) == expected
+
+
+def test_a_model_may_hold_its_own_option():
+    vol, seen = ql.SimpleQuote(0.3), []
+    desk = holding(lambda self: vol.value())
+    desk.option = spread()
+    qlext.attach(desk.option, qlext.CaldanaFusaiSpreadEngine(*(leg.process for leg in pair()), model=desk))
+    observer = ql.Observer(lambda: seen.append(desk.option.NPV()))
+    before = desk.option.NPV()
+    observer.registerWith(desk.option), vol.setValue(0.5), observer.unregisterWith(desk.option)
+    assert seen == [desk.option.NPV()] != [before]
+
+
+def test_frozen_dataclass_engines_follow_their_quotes_and_plain_ones_can_be_copied():
+    @dataclasses.dataclass(frozen=True)
+    class Own(qlext.PricingEngine):
+        level: object
+
+        def calculate(self, terms):
+            return self.level[0] if isinstance(self.level, list) else self.level.value()
+
+    quote = ql.SimpleQuote(1.0)
+    option = vanilla(Own(quote))
+    option.NPV(), quote.setValue(2.0)
+    assert option.NPV() == 2.0 == vanilla(copy.deepcopy(Own([2.0]))).NPV()
 
 
 def test_a_section_that_follows_the_date_in_silence():

@@ -195,3 +195,40 @@ def test_other_kinds_of_surface_keep_their_vanillas(section, tolerance):
     for strike in (81.0, 100.0, 119.0):
         native = vanilla(ql.AnalyticEuropeanEngine(process), strike=strike)
         assert spread(engine, strike=strike - 20.0).NPV() == pytest.approx(native.NPV(), abs=tolerance)
+
+
+def largest_step(price, low, high):
+    """Closes in on the roughest place between ``low`` and ``high``, and gives the size of any step there."""
+    for _ in range(7):
+        points = np.linspace(low, high, 16)
+        changes = np.diff([price(x) for x in points])
+        excess = abs(changes - np.polyval(np.polyfit(range(15), changes, 4), range(15)))
+        low, high = points[max(excess.argmax() - 1, 0)], points[min(excess.argmax() + 2, 15)]
+    return excess.max()
+
+
+@needs_market
+@pytest.mark.parametrize("interpolation", ["bilinear", "bicubic"])
+@pytest.mark.parametrize("pillar", [1, 7])
+def test_on_a_repaired_surface_the_price_is_continuous_and_its_greeks_are_real_moves(interpolation, pillar):
+    spot = ql.SimpleQuote(4450.0)
+    (one, expiries), (two, _) = dax(spot=spot, interpolation=interpolation), dax(0.985, interpolation=interpolation)
+    option = spread(qlext.SmileSpreadEngine(one, two, 0.7, on_arbitrage="clip"), strike=50.0, expiry=expiries[pillar])
+
+    def price(level):
+        spot.setValue(level)
+        return option.NPV()
+
+    assert largest_step(price, 4400.0, 4500.0) < 1e-6 * 4450.0 > largest_step(price, 4800.0, 5000.0)
+    down, up, centre = price(4440.0), price(4460.0), price(4450.0)
+    assert option.delta1() == pytest.approx((up - down) / 20.0, rel=2e-3)
+    assert option.gamma1() == pytest.approx((up + down - 2.0 * centre) / 100.0, rel=2e-2)
+
+
+def test_atoms_just_the_strike_apart_pay_half():
+    surface = grid_surface([60.0, 90.0, 100.0, 110.0, 160.0], [0.3, 0.23, 0.2, 0.2, 0.2])
+    engine = qlext.SmileSpreadEngine(
+        *(Stock(rate=0.0, surface=surface).process for _ in "12"), 0.9, on_arbitrage="clip"
+    )
+    below, at, above = (spread(engine, "cash", CALL, strike, 1.0).NPV() for strike in (-0.02, 0.0, 0.02))
+    assert at == pytest.approx(0.5, abs=1e-5) and below - above > 0.01

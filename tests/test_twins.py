@@ -106,6 +106,7 @@ class Twins(RuleBasedStateMachine):
     def move_a_quote(self, which, factor):
         self.market.quotes[which].setValue(self.levels[which] * factor)
 
+    @precondition(lambda self: UPDATES is not None)
     @rule(which=st.sampled_from([0, 2]))
     def bad_tick(self, which):
         # A fixed or expired caplet needs no vol, though the native engine may still read one.
@@ -168,8 +169,8 @@ class Twins(RuleBasedStateMachine):
     @rule()
     def look_at_the_screens(self):
         for screens in self.screens:
-            if UPDATES is None and "an error" in screens[-1].seen:
-                continue  # on an older QuantLib, a native instrument that has failed stops notifying
+            if UPDATES is None and any("an error" in screen.seen for screen in screens[1:]):
+                continue  # on older wheels, an instrument that has failed stops notifying
             self.agree(*(screen.seen[-1] for screen in screens))
 
     def teardown(self):

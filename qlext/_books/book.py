@@ -20,6 +20,7 @@ from qlext._errors import PricingError
 from qlext._market.shocks import ShockedMarket
 from qlext._market.view import LIVE
 from qlext.formulas._arrays import Array
+from qlext.formulas._columns import require_size
 
 Progress = bool | Callable[[int, int], object]
 Shock = ArrayLike | Mapping[object, ArrayLike] | None
@@ -205,6 +206,8 @@ class Book:
         plan, fail = self._start(on_error)
         failures, pricers = self.failures, (own_pricer(instrument) for instrument in self._instruments)
         market.require_keys_among(found for pricer in pricers if pricer for found in pricer.shockable())
+        if not total:
+            require_size("the table of scenarios and trades", (market.scenarios, len(self)))
         result = np.zeros(market.scenarios) if total else np.full((market.scenarios, len(self)), np.nan)
         evaluate = functools.partial(scenarios.evaluate, scenarios=market.scenarios, total=total)
         done = 0

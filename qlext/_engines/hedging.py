@@ -8,7 +8,7 @@ from typing import NamedTuple
 import QuantLib as ql
 
 from qlext._bridge.terms import Parts
-from qlext._market.dates import date_of
+from qlext._market.dates import date_of, day_of, today
 
 # Where the call spread is centred, in steps above the strike. The bounds are for a long spread.
 BOUNDS = {"sub": 0.5, "super": -0.5}
@@ -70,6 +70,19 @@ def priced(instrument: ql.Instrument, engine: ql.PricingEngine) -> list[Position
     return [Position(1.0, instrument)]
 
 
+def worth(value: float) -> list[Position]:
+    return [Position(1.0, ql.Stock(ql.QuoteHandle(ql.SimpleQuote(value))))]
+
+
+def starts_late(curve: ql.YieldTermStructureHandle) -> bool:
+    return day_of(curve.referenceDate()) > today()
+
+
+def issue_date(payment: int, curve: ql.YieldTermStructureHandle) -> ql.Date:
+    """A bond's engine values it at settlement too, which mustn't be before the curve starts, nor is before issue."""
+    return date_of(payment - 1) if starts_late(curve) else ql.Date()
+
+
 def zero_coupon_bond(amount: float, day: int, curve: ql.YieldTermStructureHandle) -> list[Position]:
-    bond = ql.ZeroCouponBond(0, ql.NullCalendar(), 1.0, date_of(day), ql.Unadjusted)
+    bond = ql.ZeroCouponBond(0, ql.NullCalendar(), 1.0, date_of(day), ql.Unadjusted, 100.0, issue_date(day, curve))
     return times(amount, priced(bond, ql.DiscountingBondEngine(curve)))

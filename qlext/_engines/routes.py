@@ -24,10 +24,20 @@ class Route:
     price: Callable[[], tuple[float, float]] | None  # the value and its tolerance; None if it doesn't apply
     doubt: str = ""  # why it can't decide for this trade, if it can't
     relation: str = "equal"  # or "floor" or "ceiling", where the route only bounds the price being checked
+    is_own: bool = False  # qlext's own work, though it shares no formula with the engine
+    confirms: bool = True  # False where agreement is needed, but isn't enough
+
+
+def first_doubt(*doubts: tuple[bool, str]) -> str:
+    return next((reason for holds, reason in doubts if holds), "")
+
+
+def is_installed(name: str) -> bool:
+    return hasattr(ql, name)
 
 
 def engine_class(name: str) -> type:
-    if not hasattr(ql, name):
+    if not is_installed(name):
         raise MissingRouteError(f"ql.{name}")
     return getattr(ql, name)
 
@@ -52,6 +62,14 @@ def native_option(option_class: type, payoff: ql.Payoff, expiry: ql.Date, engine
 def native_forward(process: Process, expiry: ql.Date) -> float:
     """Read from QuantLib directly, and not as the engines read it."""
     return process.x0() * process.dividendYield().discount(expiry) / process.riskFreeRate().discount(expiry)
+
+
+def native_future(forward: float, std_dev: float, expiry: ql.Date) -> ql.BlackProcess:
+    """A process that reaches ``expiry`` in one year, with no discounting."""
+    start, days = expiry - 365, ql.Actual365Fixed()
+    curve = ql.YieldTermStructureHandle(ql.FlatForward(start, 0.0, days))
+    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(start, ql.NullCalendar(), std_dev, days))
+    return ql.BlackProcess(ql.QuoteHandle(ql.SimpleQuote(forward)), curve, vol)
 
 
 def tight_spread(

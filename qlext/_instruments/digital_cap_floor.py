@@ -68,9 +68,9 @@ class DigitalCapFloor(Attached, ql.Stock):
         if (terms := read_payoff(payoff)).payoff not in ("cash", "asset"):
             raise RefusedError(f"payoff is {PAYOFF_NAMES[terms.payoff]}; it must be {wanted}")
         self._terms = CapTerms(read_leg(leg), terms, flag("include_strike", include_strike))
-        natives = [coupon.native for coupon in self._terms.leg.coupons]
+        natives = [period.native for period in self._terms.leg.periods]
         self._inputs = [Source(*natives, *(native.index() for native in natives))]
-        self._last = max(self._terms.leg.coupons, key=lambda coupon: coupon.payment).native
+        self._last = max(self._terms.leg.periods, key=lambda period: period.payment).native
 
     def _read_terms(self, engine: PricingEngine) -> CapTerms:
         return self._terms
@@ -82,7 +82,7 @@ class DigitalCapFloor(Attached, ql.Stock):
     def deepUpdate(self) -> None:
         """Read the market afresh at the next request, and have the coupons do so too."""
         if hasattr(ql.Swap, "deepUpdate"):  # the wheel reaches coupons only through an instrument
-            ql.Swap([coupon.native for coupon in self._terms.leg.coupons], []).deepUpdate()
+            ql.Swap([period.native for period in self._terms.leg.periods], []).deepUpdate()
         super().deepUpdate()
 
     def _native(self, name: str) -> Any:

@@ -46,21 +46,24 @@ class LognormalRisk(NamedTuple):
 
 
 class Asset:
-    """``name`` is the argument that gave the process, and starts each error's message."""
+    """``name`` is the argument that gave the process, and starts each error's message.
 
-    def __init__(self, name: str, process: Process) -> None:
+    A ``signed`` asset's price may be 0 or negative.
+    """
+
+    def __init__(self, name: str, process: Process, *, signed: bool = False) -> None:
         if not isinstance(process, ql.GeneralizedBlackScholesProcess):
             raise wrong_type(
                 name, process, "a ql.GeneralizedBlackScholesProcess, such as a ql.BlackScholesMertonProcess"
             )
-        self.name, self.process = name, process
+        self.name, self.process, self._lowest = name, process, -math.inf if signed else 0.0
         quote, dividends, rates, surface = (part(wheel.unwrap(process)) for part in _PARTS)
         self.quote, self.surface = Quote(quote), VolStructure(surface)
         self.dividends, self.rates = Curve(dividends), Curve(rates)
 
     @functools.cached_property
     def key(self) -> Hashable:
-        return wheel.address(self.process)
+        return wheel.address(self.process), self._lowest
 
     def named(self, error: PricingError) -> PricingError:
         return error if str(error).startswith(self.name) else PricingError(f"{self.name}: {error}")
@@ -76,8 +79,8 @@ class Asset:
     def forward(self, day: int) -> float:
         try:
             spot = self.quote.value("the spot")
-            if not 0.0 < spot < math.inf:
-                raise PricingError(f"the spot is {spot!r}; it must be positive and finite")
+            if not self._lowest < spot < math.inf:
+                raise PricingError(f"the spot is {spot!r}; it must be {'' if self._lowest else 'positive and '}finite")
             return spot * self.dividends.discount(day) / self.rates.discount(day)
         except PricingError as error:
             raise self.named(error) from None

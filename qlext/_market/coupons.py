@@ -1,6 +1,6 @@
 """A floating leg's coupons: their fixed terms, and their forwards."""
 
-import contextlib
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -10,60 +10,69 @@ import QuantLib as ql
 from qlext._arguments import wrong_type
 from qlext._bridge import wheel
 from qlext._errors import PricingError, RefusedError
-from qlext._market.dates import iso
+from qlext._market.coupon_kinds import IBOR, OVERNIGHT, kind_of, uncapped
+from qlext._market.dates import NEVER, day_of, iso
 from qlext.formulas._arrays import Array
 
-# Casts that pick out floating coupons that pay something other than one Ibor or overnight rate.
-_OTHER_KINDS = {
-    "as_capped_floored_overnight_indexed_coupon": "an overnight coupon that is already capped or floored",
-    "as_multiple_resets_coupon": "a multiple-resets coupon",
-    "as_sub_periods_coupon": "a multiple-resets (sub-periods) coupon",
-}
 _adjusted_fixing = wheel.method(ql.FloatingRateCoupon, "adjustedFixing")
-_CAPPED = "a coupon that is already capped or floored"
+_amount, _rate = wheel.method(ql.CashFlow, "amount"), wheel.method(ql.Coupon, "rate")
+_LONGEST_HOLIDAY = 12  # days; a longer gap between overnight fixings is one that QuantLib has left out
+
+
+class Accrual(NamedTuple):
+    """What every coupon has. Days are serial numbers."""
+
+    position: int  # in the leg
+    native: ql.Coupon
+    start: int
+    end: int
+    payment: int
+    ex_coupon: int  # from this day a buyer doesn't receive it
+    accrual: float
+    nominal: float
+
+    def is_due(self, settled: int, today: int) -> bool:
+        """Whether it is still to be received after ``settled``. QuantLib's settings decide for today's."""
+        is_unpaid = self.payment > settled or (self.payment == settled == today and not self.native.hasOccurred())
+        return is_unpaid and self.ex_coupon > settled
+
+
+def read_accrual(position: int, native: ql.Coupon) -> Accrual:
+    start, end, payment = map(day_of, (native.accrualStartDate(), native.accrualEndDate(), native.date()))
+    ex_coupon = day_of(native.exCouponDate()) or NEVER
+    return Accrual(position, native, start, end, payment, ex_coupon, native.accrualPeriod(), native.nominal())
 
 
 class Coupon(NamedTuple):
-    """Days are serial numbers. The coupon's rate is ``gearing * forward + spread``."""
+    """Its rate is ``gearing * forward + spread``."""
 
-    position: int
-    native: ql.FloatingRateCoupon
-    is_overnight: bool
-    is_plain_ibor: bool  # known from its Python class, which coupons inside a leg have lost
-    start: int
-    end: int
+    period: Accrual
+    kind: str
     first_fixing: int
     fixing: int
-    payment: int
-    accrual: float
-    nominal: float
     gearing: float
     spread: float
+    good_until: int  # the last day on which QuantLib can still work out its rate
 
     def forward(self) -> float:
         """The index rate, fixed or forecast, as ``ql.Cap`` takes it."""
         try:
-            return self.native.adjustedFixing()
+            return self.period.native.adjustedFixing()
         except RuntimeError as error:
-            fix = "check its index's curve"
-            if "Missing" in str(error):
-                fix = "add it with the index's addFixing"
-            elif "pricer not set" in str(error):
-                if not (self.is_plain_ibor or self.native.isInArrears()):  # ql.IborLeg gives the others a pricer
-                    raise _refuse(self.position, f"{_CAPPED}, or one that has no pricer") from None
-                fix = "give it one with ql.setCouponPricer(leg, ql.BlackIborCouponPricer(...))"
-            raise PricingError(
-                f"leg[{self.position}], on {self.native.index().name()} with fixing date {iso(self.fixing)}, has "
-                f"no rate: {error}; {fix}"
-            ) from None
+            raise self.without_rate(error) from None
 
-    def require_uncapped(self) -> None:
-        """Inside a leg, a capped Ibor coupon shows itself only through a rate that isn't its index's."""
-        if self.is_overnight or self.is_plain_ibor:
-            return
-        excess = self.forward() - self.native.indexFixing() - self.native.convexityAdjustment()
-        if abs(excess) > 1e-15 * (1.0 + abs(self.spread / self.gearing)):
-            raise _refuse(self.position, f"{_CAPPED}, or otherwise doesn't pay its index's rate")
+    def without_rate(self, error: RuntimeError) -> PricingError:
+        fix = "check its index's curve"
+        if "Missing" in str(error):
+            fix = "add it with the index's addFixing"
+        elif "pricer not set" in str(error):
+            fix = "give it one with ql.setCouponPricer(leg, ql.BlackIborCouponPricer(...))"
+        elif "optionlet vol" in str(error):
+            fix = "give its coupon pricer a volatility"
+        return PricingError(
+            f"leg[{self.period.position}], on {self.period.native.index().name()} with fixing date "
+            f"{iso(self.fixing)}, has no rate: {error}; {fix}"
+        )
 
 
 def _refuse(position: int, what: str) -> RefusedError:
@@ -72,30 +81,20 @@ def _refuse(position: int, what: str) -> RefusedError:
 
 def _read(position: int, cashflow: ql.CashFlow) -> Coupon:
     if not isinstance(cashflow, ql.CashFlow):
-        raise wrong_type(f"leg[{position}]", cashflow, "an Ibor or overnight coupon")
+        raise wrong_type(f"leg[{position}]", cashflow, "a floating-rate coupon")
+    cashflow = uncapped(cashflow)
+    if (kind := kind_of(cashflow)) not in (IBOR, OVERNIGHT):
+        raise _refuse(position, kind)
     native = ql.as_floating_rate_coupon(cashflow)
-    if native is None:
-        fixed = ql.as_fixed_rate_coupon(cashflow) is not None
-        raise _refuse(
-            position, "a fixed-rate coupon" if fixed else "a fixed amount or other cash flow with no floating rate"
-        )
-    if ql.as_iborindex(native.index()) is None:
-        raise _refuse(position, f"a CMS or other coupon on {native.index().name()}")
-    if isinstance(cashflow, ql.CappedFlooredCoupon):
-        raise _refuse(position, _CAPPED)
-    for cast, what in _OTHER_KINDS.items():
-        if hasattr(ql, cast) and getattr(ql, cast)(cashflow) is not None:
-            raise _refuse(position, what)
-    overnight = ql.as_overnight_indexed_coupon(cashflow)
-    fixings = [native.fixingDate()] if overnight is None else overnight.fixingDates()
-    dates = native.accrualStartDate(), native.accrualEndDate(), fixings[0], native.fixingDate(), native.date()
-    start, end, first_fixing, fixing, payment = (date.serialNumber() for date in dates)
-    amounts = native.accrualPeriod(), native.nominal(), native.gearing(), native.spread()
-    kind = overnight is not None, isinstance(cashflow, ql.IborCoupon)
-    coupon = Coupon(position, native, *kind, start, end, first_fixing, fixing, payment, *amounts)
-    with contextlib.suppress(RuntimeError):  # no rate yet; the engine checks again
-        coupon.require_uncapped()
-    return coupon
+    fixings = [day_of(native.fixingDate())]
+    if kind == OVERNIGHT:
+        overnight = ql.as_overnight_indexed_coupon(cashflow)
+        fixings = list(map(day_of, overnight.fixingDates()))
+        if native.spread() and hasattr(overnight, "compoundSpreadDaily") and overnight.compoundSpreadDaily():
+            raise _refuse(position, "an overnight coupon that compounds its spread daily (compoundSpreadDaily)")
+    gaps = (day for day, following in itertools.pairwise(fixings) if following - day > _LONGEST_HOLIDAY)
+    rate = native.gearing(), native.spread()
+    return Coupon(read_accrual(position, native), kind, fixings[0], fixings[-1], *rate, next(gaps, NEVER))
 
 
 class Leg:
@@ -105,38 +104,55 @@ class Leg:
         def column(name: str) -> Array:
             return np.array([getattr(coupon, name) for coupon in coupons])
 
-        self.coupons, self.positions = coupons, [coupon.position for coupon in coupons]
-        self.first_fixing, self.fixing, self.payment = map(column, ("first_fixing", "fixing", "payment"))
-        self.gearing, self.spread, self.is_overnight = map(column, ("gearing", "spread", "is_overnight"))
-        self.accrued = column("nominal") * column("accrual")
-        self.per_gearing, self._earliest_payment = 1.0 / self.gearing, min(self.payment.tolist(), default=0)
+        self.coupons, self.periods = coupons, [coupon.period for coupon in coupons]
+        self.positions = [period.position for period in self.periods]
+        self.first_fixing, self.fixing, self.gearing, self.spread = map(
+            column, ("first_fixing", "fixing", "gearing", "spread")
+        )
+        self.is_overnight = np.array([coupon.kind == OVERNIGHT for coupon in coupons], bool)
+        self.payment = np.array([period.payment for period in self.periods], int)
+        self.accrued = np.array([period.nominal * period.accrual for period in self.periods])
+        self.per_gearing = 1.0 / self.gearing
         self.earliest_fixing = min(self.fixing.tolist(), default=0)
+        self._whole_until = min((min(period.payment, period.ex_coupon) for period in self.periods), default=0)
+        self._overnight = [coupon for coupon in coupons if coupon.kind == OVERNIGHT]
         self._rest: Leg | None = None
-        self._unwrapped = [wheel.unwrap(coupon.native) for coupon in coupons]
-        self._is_checked = False
+        self._unwrapped = [wheel.unwrap(period.native) for period in self.periods]
 
     def paid_after(self, settled: int, today: int) -> "Leg":
-        """Without the coupons that are paid by ``settled``. QuantLib's settings decide for today's."""
-        if self._earliest_payment > settled:
+        """The coupons that are still due."""
+        if self._whole_until > settled:
             return self
-        unpaid = [
-            coupon
-            for coupon in self.coupons
-            if coupon.payment > settled or (coupon.payment == settled == today and not coupon.native.hasOccurred())
-        ]
-        if self._rest is None or self._rest.coupons != unpaid:
+        unpaid = [coupon for coupon in self.coupons if coupon.period.is_due(settled, today)]
+        if self._rest is None or self._rest.positions != [coupon.period.position for coupon in unpaid]:
             self._rest = Leg(unpaid)
         return self._rest
 
-    def forwards(self) -> Array:
+    def forwards(self, today: int) -> Array:
         try:
             forwards = np.fromiter(map(_adjusted_fixing, self._unwrapped), float)
         except RuntimeError:
             forwards = np.array([coupon.forward() for coupon in self.coupons])  # says what is wrong
-        for coupon in self.coupons[-1:] if self._is_checked else self.coupons:  # the last has the most option value
-            coupon.require_uncapped()
-        self._is_checked = True
+        for coupon in self._overnight:
+            _check_overnight(coupon, today)
         return forwards
+
+
+def _check_overnight(coupon: Coupon, today: int) -> None:
+    """Two terms have no accessor, and show only in what they do."""
+    period = coupon.period
+    if today > coupon.good_until:
+        raise PricingError(
+            f"leg[{period.position}] was built with telescopicValueDates, and QuantLib misreads its fixings after "
+            f"{iso(coupon.good_until)}; build the leg again today, or without that argument"
+        )
+    unwrapped = wheel.unwrap(period.native)
+    unrounded = _rate(unwrapped) * period.accrual * period.nominal
+    if abs(_amount(unwrapped) - unrounded) > 1e-14 * abs(unrounded):
+        raise PricingError(
+            f"leg[{period.position}] rounds its rate (roundingPrecision), which a digital feels; build the leg without "
+            "it, and lower a cap's strike, or raise a floor's, by half of the last digit"
+        )
 
 
 def read_leg(leg: Iterable[ql.CashFlow]) -> Leg:

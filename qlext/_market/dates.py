@@ -10,6 +10,7 @@ from qlext._bridge import wheel
 from qlext.formulas._arrays import Array
 
 DAYS_PER_YEAR = 365.0
+NEVER = 1 << 30  # a day after every date
 
 _SETTINGS = ql.Settings.instance()
 _serial = wheel.method(ql.Date, "serialNumber")

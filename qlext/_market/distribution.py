@@ -11,8 +11,6 @@ from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._copula.marginal import Marginal
 from qlext.formulas._copula.sampling import Reader, SampledSmile, sample
 
-_PROBES = (-1.5, 1.5)  # in deviations from the forward
-
 
 class Distributions:
     """Builds an asset's distributions, and keeps each until the process notifies."""
@@ -38,17 +36,9 @@ class Distributions:
 
     def _glance(self, day: int, forward: float) -> object:
         """A few readings, which differ if the market has changed in silence."""
-        surface = self.asset.surface
-        try:
-            time = surface.time(day)
-            std_dev = surface.std_dev(day, forward)
-            strikes = [forward * math.exp(std_dev * score) for score in _PROBES]
-            return forward, time, std_dev, surface.glance(day, strikes), surface.link()
-        except PricingError as error:
-            return forward, str(error)
+        return forward, self.asset.surface.glance(day, forward)
 
-    def at(self, day: int) -> Marginal:
-        forward = self.asset.forward(day)
+    def at(self, day: int, forward: float) -> Marginal:
         return self.kept.get(day, self._glance(day, forward), lambda: Marginal(self.smile(day, forward), forward))
 
     def aged(self, day: int, years: float) -> Marginal:

@@ -1,5 +1,6 @@
 """Caplet smiles, from an optionlet structure or from one smile section."""
 
+import contextlib
 import re
 from typing import NamedTuple, TypeAlias
 
@@ -10,7 +11,8 @@ from qlext._arguments import wrong_type
 from qlext._bridge import wheel
 from qlext._errors import PricingError
 from qlext._market.dates import DAYS_PER_YEAR, date_of, iso
-from qlext._market.smile import SlopeRule, Smile, SmilePoint, section_kind, section_smile
+from qlext._market.sections import section_kind, section_smile
+from qlext._market.smile import SlopeRule, Smile, SmilePoint
 from qlext._market.sources import VolStructure
 from qlext.formulas._arrays import Array
 
@@ -77,13 +79,11 @@ class OptionletSurface(VolStructure, handle_class=Handle):
             times[i] = _decayed_time(self.handle.timeFromReference(date_of(first)), times[i])
         return days, times
 
-    def smile(self, first: int, last: int, today: int) -> Smile:
+    def smile(self, first: int, last: int) -> Smile:
         days, times = self._days_and_times(Fixings(np.array([first]), np.array([last])))
         return Smile(self.by_strike(days.item()), times.item(), *self.kind())
 
-    def read(
-        self, fixings: Fixings, today: int, rule: SlopeRule, strikes: Array, scales: Array
-    ) -> tuple[Array, SmilePoint]:
+    def read(self, fixings: Fixings, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
         """The variance times and the smiles at the strikes, for rates that have yet to fix."""
         days, times = self._days_and_times(fixings)
         smiles = Smile(lambda at: self.vols(days, at.tolist()), times, *self.kind())
@@ -103,19 +103,20 @@ class OptionletSection:
     def kind(self) -> tuple[bool, float]:
         return section_kind(self._section)
 
-    def smile(self, first: int, last: int, today: int) -> Smile:
-        smile = section_smile("volatility", self._section, last, today)
-        return smile._replace(time=_decayed_time(smile.time - (last - first) / DAYS_PER_YEAR, smile.time))
+    def smile(self, first: int, last: int) -> Smile:
+        smile = section_smile("volatility", self._section, last)
+        period = (last - first) / DAYS_PER_YEAR
+        with contextlib.suppress(RuntimeError):  # it may have no day counter
+            period = self._section.dayCounter().yearFraction(date_of(first), date_of(last))
+        return smile._replace(time=_decayed_time(smile.time - period, smile.time))
 
-    def read(
-        self, fixings: Fixings, today: int, rule: SlopeRule, strikes: Array, scales: Array
-    ) -> tuple[Array, SmilePoint]:
+    def read(self, fixings: Fixings, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
         if len(days := sorted(set(fixings.last.tolist()))) > 1:
             raise PricingError(
                 f"volatility is a ql.SmileSection, but the leg has {len(days)} fixings to come, from {iso(days[0])}; "
                 "a section serves a single fixing, so pass an optionlet structure"
             )
-        smiles = [self.smile(first, days[0], today) for first in fixings.first.tolist()]
+        smiles = [self.smile(first, days[0]) for first in fixings.first.tolist()]
         points = map(rule.read, smiles, strikes.tolist(), scales.tolist())
         return np.array([smile.time for smile in smiles]), SmilePoint(*map(np.array, zip(*points, strict=True)))
 

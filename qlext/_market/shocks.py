@@ -17,6 +17,7 @@ from qlext._market.sources import Correlation, Curve, Discounting
 from qlext._market.view import Lognormal, Market
 from qlext.formulas import _arrays
 from qlext.formulas._arrays import Array, Numbers
+from qlext.formulas._columns import require_aligned
 from qlext.formulas._kernels.entries import MAX_STD_DEV
 
 # For each kind of shock: the part of a process that it moves, and that part's class and handle class.
@@ -26,6 +27,7 @@ _TARGETS: dict[str, tuple[str | None, Any, Any]] = {
     "rate": ("riskFreeRate", ql.YieldTermStructure, ql.YieldTermStructureHandle),
     "correlation": (None, ql.Quote, ql.QuoteHandle),
 }
+MAX_SCENARIOS = 10_000_000
 _EVERYTHING = 0
 _KEPT = 1 << 21  # numbers kept for reuse
 
@@ -41,14 +43,23 @@ def _target(kind: str, key: Any) -> int:
     return address((key if isinstance(key, handle) else handle(key)).currentLink())
 
 
-def _by_target(kind: str, given: Any) -> dict[int, tuple[str, Array]]:
+def is_keyed(given: Any) -> bool:
+    """Whether it is a dict, or a pandas Series or DataFrame whose labels are QuantLib objects."""
+    return isinstance(given, Mapping) or (hasattr(given, "iloc") and any(hasattr(key, "this") for key in given.keys()))  # noqa: SIM118
+
+
+def _named(kind: str, given: Any) -> list[tuple[str, int, Any]]:
+    if not is_keyed(given):
+        return [] if given is None else [(kind, _EVERYTHING, given)]
+    return [(f"{kind}[key {i}]", _target(kind, key), values) for i, (key, values) in enumerate(given.items())]
+
+
+def _by_target(kind: str, named: list[tuple[str, int, Any]]) -> dict[int, tuple[str, Array]]:
     """One kind of shock: its name in messages and its values, by the address of what it moves."""
-    if not isinstance(given, Mapping):
-        named = [] if given is None else [(kind, _EVERYTHING, given)]
-    else:
-        named = [(f"{kind}[key {i}]", _target(kind, key), values) for i, (key, values) in enumerate(given.items())]
     found: dict[int, tuple[str, Array]] = {}
     for name, target, values in named:
+        if np.size(values) > MAX_SCENARIOS:
+            raise ValueError(f"{name} has {np.size(values):,} entries; it must have at most {MAX_SCENARIOS:,}")
         array = _arrays.reals(name, values).astype(float)
         if array.ndim > 1 or not array.size:
             raise ValueError(f"{name} has shape {array.shape}; it must be a number, or one number per scenario")
@@ -77,7 +88,9 @@ def _shared(read: Callable[..., Any]) -> Callable[..., Any]:
 
 class ShockedMarket(Market):
     def __init__(self, **shocks: object) -> None:
-        self._shocks = {kind: _by_target(kind, shocks.get(kind)) for kind in _TARGETS}
+        named = {kind: _named(kind, shocks.get(kind)) for kind in _TARGETS}
+        require_aligned({name: values for found in named.values() for name, _, values in found})
+        self._shocks = {kind: _by_target(kind, found) for kind, found in named.items()}
         self._readings: dict[object, Any] = {}
         given = [shock for by_target in self._shocks.values() for shock in by_target.values()]
         if not given:

@@ -7,18 +7,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import QuantLib as ql
 
 from qlext._arguments import choice, positive
-from qlext._bridge import wheel
 from qlext._errors import OutOfRangeError, PricingError
-from qlext._market.dates import DAYS_PER_YEAR, iso
-from qlext._market.sources import unreadable_vol
+from qlext._market.dates import iso
 from qlext.formulas._arrays import Array, Numbers, any_of
 
 _STENCILS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0.0)}
 _RELATIVE_STEP = 1e-4
-_section_vol = wheel.method(ql.SmileSection, "volatility")
 
 
 class Smile(NamedTuple):
@@ -103,41 +99,6 @@ class SlopeRule:
                 return self._difference(self.slope, smiles, strikes, smiles.vol(strikes), scales)
         points = map(self.read, map(one, range(len(strikes))), strikes.tolist(), scales.tolist())
         return SmilePoint(*map(np.array, zip(*points, strict=True)))
-
-
-def section_kind(section: ql.SmileSection) -> tuple[bool, float]:
-    """Whether a section's vols are normal, and their shift if not."""
-    normal = section.volatilityType() == ql.Normal
-    return normal, 0.0 if normal else section.shift()
-
-
-def section_smile(name: str, section: ql.SmileSection, day: int, start: int) -> Smile:
-    """A ``ql.SmileSection`` for an expiry on ``day``, seen from ``start``. One for another expiry is refused."""
-    if day <= start:
-        return Smile(lambda strike: 0.0, 0.0)
-    time, expected = section.exerciseTime(), (day - start) / DAYS_PER_YEAR
-    date = section.exerciseDate()
-    if date != ql.Date():
-        matches, found = date.serialNumber() == day, f"on {date.ISO()}"
-    else:  # allow for the day counter behind a section that has only a time
-        matches, found = abs(time - expected) <= 0.02 * expected + 3.0 / DAYS_PER_YEAR, f"in {time:.6g} years"
-    if not matches:
-        raise PricingError(
-            f"{name} is a smile that expires {found}; it must be one for {iso(day)}, {expected:.6g} years away"
-        )
-
-    unwrapped = wheel.unwrap(section)
-
-    def vol(strike: float) -> float:
-        try:
-            found = _section_vol(unwrapped, strike)
-        except RuntimeError as error:
-            raise unreadable_vol(day, strike, error) from None
-        if not 0.0 <= found < math.inf:
-            raise unreadable_vol(day, strike, found)
-        return found
-
-    return Smile(vol, time, *section_kind(section), section.minStrike(), section.maxStrike())
 
 
 def strike_derivatives(read: Callable[[float], float], strike: float, step: float) -> tuple[float, float, float]:

@@ -1,11 +1,11 @@
 """Quotes, curves and vol surfaces, whose readings are checked. Each ``key`` tells one from another."""
 
-import array
 import contextlib
 import functools
 import itertools
 import math
 import numbers
+import struct
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -120,9 +120,6 @@ class TermStructure(Handled):
         cls._reference = staticmethod(wheel.method(handle_class, "referenceDate"))
         cls._link = staticmethod(wheel.method(handle_class, "currentLink"))
         cls._day_counter = staticmethod(wheel.method(handle_class, "dayCounter"))
-
-    def link(self) -> wheel.Identity:
-        return wheel.Identity(self._link(self.unwrapped))
 
     def reference_day(self) -> int:
         return day_of(self._reference(self.unwrapped))
@@ -269,12 +266,15 @@ class VolStructure(TermStructure, handle_class=ql.BlackVolTermStructureHandle):
             return vols
         return np.array(list(map(self.vol, np.broadcast_to(days, len(strikes)).tolist(), strikes)))
 
-    def glance(self, day: int, strikes: Sequence[float]) -> object:
-        """Unchecked vols, extrapolated where need be: enough to tell one state of the surface from another."""
-        date = unwrapped_date(day)
+    def glance(self, day: int, forward: float) -> object:
+        """Which surface it is, its time, and three unchecked vols: enough to tell one of its states from another."""
+        unwrapped, date = self.unwrapped, unwrapped_date(day)
         try:
-            return array.array("d", [self._vol(self.unwrapped, date, strike, True) for strike in strikes]).tobytes()
-        except RuntimeError as error:
+            time, vol = self._time(unwrapped, date), self._vol(unwrapped, date, forward, True)
+            ratio = math.exp(min(1.5 * vol * math.sqrt(time), 5.0))
+            wings = self._vol(unwrapped, date, forward / ratio, True), self._vol(unwrapped, date, forward * ratio, True)
+            return wheel.Identity(self._link(unwrapped)), struct.pack("4d", time, vol, *wings)  # so that NaNs are equal
+        except (RuntimeError, ValueError) as error:
             return str(error)
 
     def by_strike(self, day: int) -> Callable[[float], float]:

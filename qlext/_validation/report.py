@@ -52,10 +52,9 @@ def _run(route: Route, price: float) -> Row:
     miss = {"equal": abs(difference), "floor": difference, "ceiling": -difference}[route.relation]
     status = "info" if route.doubt else "pass" if miss <= tolerance else "fail"
     notes = {"equal": "", "floor": "a lower bound on the price", "ceiling": "the price is a lower bound on this"}
-    seconds = time.perf_counter() - start
-    return Row(
-        route.name, value, difference, tolerance, seconds, status, not route.doubt, route.doubt or notes[route.relation]
-    )
+    remarks = route.doubt or notes[route.relation], "qlext's own, by other formulas" if route.is_own else ""
+    note, seconds = "; ".join(filter(None, remarks)), time.perf_counter() - start
+    return Row(route.name, value, difference, tolerance, seconds, status, not route.doubt, note)
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,18 +64,21 @@ class Report:
     Attributes:
         engine: The name of the engine being checked.
         value: Its present value.
-        rows: A `Row` for each native route.
-        verdict: ``"pass"``, ``"fail"``, or ``"unchecked"`` where no trusted native route prices the model.
+        rows: A `Row` for each route.
+        verdict: ``"pass"``, ``"fail"``, or ``"unchecked"`` where trusted routes don't hold the price from both sides.
+        detectable_error: A price further than this from ``value``, up or down, would have failed. It is a present
+            value, and ``None`` if no error on one side could have been caught.
     """
 
     engine: str
     value: float
     rows: tuple[Row, ...]
     verdict: str
+    detectable_error: float | None = None
 
     @property
     def ok(self) -> bool:
-        """True only if a trusted route confirms the price and none contradicts it."""
+        """True only if trusted routes hold the price from above and from below, and none contradicts it."""
         return self.verdict == "pass"
 
     def __bool__(self) -> bool:
@@ -88,9 +90,9 @@ class Report:
 
     def _summary(self) -> str:
         meaning = {
-            "pass": "ok, every trusted native route agrees",
-            "fail": "FAILED, a trusted native route disagrees",
-            "unchecked": "NOT CHECKED, no native route that can be trusted here prices this model",
+            "pass": f"ok, every trusted route agrees; an error above {self.detectable_error or 0.0:.2g} would fail",
+            "fail": "FAILED, a trusted route disagrees",
+            "unchecked": "NOT CHECKED, no native route that can be trusted here holds this price from both sides",
         }
         return f"{self.engine} gives {self.value:.10g}: {meaning[self.verdict]}"
 
@@ -132,7 +134,13 @@ class Report:
 
 def judge(engine: str, price: float, routes: list[Route]) -> Report:
     rows = tuple(_run(route, price) for route in routes)
-    # Being above a lower bound confirms nothing, though being below it is a failure.
-    confirmed = any(row.status == "pass" and route.relation != "floor" for row, route in zip(rows, routes, strict=True))
-    verdict = "fail" if any(row.status == "fail" for row in rows) else "pass" if confirmed else "unchecked"
-    return Report(engine, price, rows, verdict)
+    trusted = [
+        (route.relation, row.difference, row.tolerance)
+        for route, row in zip(routes, rows, strict=True)
+        if route.confirms and row.decides and row.difference is not None and row.tolerance is not None
+    ]
+    above = min((gap + tolerance for relation, gap, tolerance in trusted if relation != "floor"), default=math.inf)
+    below = min((tolerance - gap for relation, gap, tolerance in trusted if relation != "ceiling"), default=math.inf)
+    detectable = max(above, below) if max(above, below) < math.inf else None
+    verdict = "fail" if any(row.status == "fail" for row in rows) else "unchecked" if detectable is None else "pass"
+    return Report(engine, price, rows, verdict, detectable)

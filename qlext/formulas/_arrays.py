@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qlext._arguments import count, describe_range, wrong_type
+from qlext._arguments import count, describe_range
+from qlext.formulas._columns import numeric, place, require_size
 from qlext.formulas._kernels import jit
 
 Array = NDArray[Any]  # of floats
@@ -18,6 +19,7 @@ Numbers = Any  # a float, or an array of them: one formula serves one trade, a b
 _PIECE = 16384  # options per kernel call: a few milliseconds, so that Ctrl-C is prompt
 _SMALLEST_PIECE = 1024  # worth a thread
 _CHECK_PIECE = 1 << 18
+_MAX_THREADS = 4096
 _threads: int | None = None
 
 
@@ -29,7 +31,7 @@ def set_threads(threads: int | None) -> int:
     """
     global _threads
     previous = _thread_count()
-    _threads = None if threads is None else count("threads", threads)
+    _threads = None if threads is None else count("threads", threads, _MAX_THREADS)
     return previous
 
 
@@ -39,7 +41,7 @@ def _thread_count() -> int:
     if setting := os.environ.get("QLEXT_THREADS"):
         if not setting.isdigit():
             raise ValueError(f"QLEXT_THREADS is {setting!r}; it must be a whole number, at least 1")
-        return count("QLEXT_THREADS", int(setting))
+        return count("QLEXT_THREADS", int(setting), _MAX_THREADS)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -51,18 +53,13 @@ def _pieces(array: NDArray[Any]) -> Iterator[Any]:
 
 def require(name: str, value: ArrayLike, is_good: Callable[[Any], Any], wanted: str) -> NDArray[Any]:
     """``value`` as a numeric array. The first element that fails ``is_good`` is an error, with its index."""
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), math.nan)
-    array = np.asarray(value)
-    if array.dtype.kind not in "fiu":
-        raise wrong_type(name, value, "a real number or an array of them")
+    array = numeric(name, value)
     seen = 0
     for piece in _pieces(array):
         good = is_good(piece)
         if not good.all():
-            index = np.unravel_index(seen + int(good.argmin()), array.shape)
-            where = f"[{', '.join(map(str, index))}]" if index else ""
-            raise ValueError(f"{name}{where} is {array[index].item()!r}; it must be {wanted}")
+            first = seen + int(good.argmin())
+            raise ValueError(f"{name}{place(first, array.shape)} is {array.item(first)!r}; it must be {wanted}")
         seen += piece.size
     return array
 
@@ -78,15 +75,18 @@ def positives(name: str, value: ArrayLike) -> NDArray[Any]:
 
 
 def sides(value: ArrayLike) -> NDArray[Any]:
-    return require("option_type", value, lambda x: abs(x) == 1, "+1 for a call or -1 for a put")
+    array = numeric("option_type", value, sides=True)
+    return require("option_type", array, lambda x: abs(x) == 1, "+1 for a call or -1 for a put")
 
 
 def common_shape(**arrays: NDArray[Any]) -> tuple[int, ...]:
     try:
-        return np.broadcast_shapes(*(array.shape for array in arrays.values()))
+        shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items() if array.ndim)
         raise ValueError(f"the shapes are {shapes}; they must broadcast together") from None
+    require_size("the arguments' broadcast", shape)
+    return shape
 
 
 def any_of(holds: Numbers) -> bool:

@@ -1,5 +1,6 @@
 """A spread value's derivatives by fourth-order differences, for prices that have no analytic ones."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,26 +35,35 @@ class Derivatives(NamedTuple):
     correlation: Numbers
 
 
-def first_and_second(value: Callable[[float], float], centre: float, step: float) -> tuple[float, float]:
-    """Derivatives at 0 of ``value``, which is ``centre`` there."""
-    up, down, far_up, far_down = (value(multiple * step) - centre for multiple in (1.0, -1.0, 2.0, -2.0))
-    first = (8.0 * (up - down) - (far_up - far_down)) / (12.0 * step)
-    return first, (16.0 * (up + down) - (far_up + far_down)) / (12.0 * step * step)
+def _along(value: Callable[[float], float], centre: float, step: float, rough: float) -> tuple[float, float, float]:
+    """The first two derivatives at 0 of ``value``, which is ``centre`` there, and the step that gave them."""
+    for tried in (step, step / 3.0, step / 9.0):
+        up, down, far_up, far_down = (value(multiple * tried) - centre for multiple in (1.0, -1.0, 2.0, -2.0))
+        if abs(far_up + far_down - 4.0 * (up + down)) <= rough:
+            break
+    first = (8.0 * (up - down) - (far_up - far_down)) / (12.0 * tried)
+    return first, (16.0 * (up + down) - (far_up + far_down)) / (12.0 * tried * tried), tried
 
 
 def forward_derivatives(
-    value: Callable[[float, float, float], float], centre: float, strike: float, f1: float, f2: float, width: float
+    value: Callable[[float, float, float], float],
+    centre: float,
+    strike: float,
+    f1: float,
+    f2: float,
+    width: float,
+    rough: float = math.inf,
 ) -> ForwardDerivatives:
     """Derivatives of ``value(strike, f1, f2)``.
 
-    ``width`` is the change in the spread over which the value bends, such as its standard deviation.
+    ``width`` is the change in the spread over which the value bends, such as its standard deviation. A fourth
+    difference above ``rough`` shows a kink nearby, and the step shrinks to stay clear of it.
     """
     width = max(width, 1e-5 * max(f1, f2))
-    h1, h2 = _STEP * min(width, 0.3 * f1), _STEP * min(width, 0.3 * f2)
-    v1, v11 = first_and_second(lambda x: value(strike, f1 + x, f2), centre, h1)
-    v2, v22 = first_and_second(lambda x: value(strike, f1, f2 + x), centre, h2)
-    diagonal = first_and_second(lambda x: value(strike, f1 + x * h1, f2 + x * h2), centre, 1.0)[1]
-    vk = first_and_second(lambda x: value(strike + x, f1, f2), centre, 0.25 * max(h1, h2))[0]
+    v1, v11, h1 = _along(lambda x: value(strike, f1 + x, f2), centre, _STEP * min(width, 0.3 * f1), rough)
+    v2, v22, h2 = _along(lambda x: value(strike, f1, f2 + x), centre, _STEP * min(width, 0.3 * f2), rough)
+    diagonal = _along(lambda x: value(strike, f1 + x * h1, f2 + x * h2), centre, 1.0, math.inf)[1]
+    vk = _along(lambda x: value(strike + x, f1, f2), centre, 0.25 * max(h1, h2), math.inf)[0]
     return ForwardDerivatives(v1, v2, v11, (diagonal - v11 * h1 * h1 - v22 * h2 * h2) / (2.0 * h1 * h2), v22, vk)
 
 

@@ -7,17 +7,19 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import scipy
 
-from qlext._arguments import positive, real, wrong_type
+from qlext._arguments import count, positive, real, wrong_type
 from qlext._errors import PricingError
 from qlext.formulas._kernels.entries import MAX_STD_DEV
 from qlext.formulas._kernels.primitives import INV_SQRT_2PI
-from qlext.formulas._rules import GaussLegendre, Rule, check_rule, nodes_of
+from qlext.formulas._rules import MAX_NODES, GaussLegendre, Rule, check_rule, nodes_of
+from qlext.formulas._search import searched_integral
 
 Payoff = Callable[[float], float]
 
 _CORE = 8.0  # standard deviations that are always integrated
 _LIMIT = 37.0  # where the density underflows
 _TOLERANCE = 1e-9
+_MAX_BREAKPOINTS = 100_000
 
 
 def _scores(prices: Iterable[float], forward: float, std_dev: float) -> list[float]:
@@ -31,8 +33,10 @@ def _paid(payoff: Payoff, price: float) -> float:
     return amount
 
 
-def adaptive(payoff: Payoff, forward: float, std_dev: float, breakpoints: Sequence[float]) -> tuple[float, float]:
-    """The undiscounted value and an estimate of its error."""
+def adaptive(
+    payoff: Payoff, forward: float, std_dev: float, breakpoints: Sequence[float], *, search: bool = False
+) -> tuple[float, float]:
+    """The undiscounted value and an estimate of its error. ``search`` looks for steps and kinks that aren't listed."""
     if std_dev == 0.0:
         return _paid(payoff, forward), 0.0
 
@@ -41,8 +45,12 @@ def adaptive(payoff: Payoff, forward: float, std_dev: float, breakpoints: Sequen
 
     def piece(start: float, end: float, floor: float = 0.0) -> tuple[float, float]:
         low, high = sorted((start, end))
+        if search:
+            return searched_integral(integrand, low, high, 1e-15 * scale, floor)
         return scipy.integrate.quad(integrand, low, high, epsabs=floor, epsrel=1e-12, limit=200, full_output=1)[:2]
 
+    # Rounding in the price shows in the payoff at the payoff's own scale, however small the option's value.
+    scale = max(abs(_paid(payoff, forward * ratio)) for ratio in (0.5, 2.0))
     cuts = [z for z in _scores(breakpoints, forward, std_dev) if abs(z) < _LIMIT]
     edges = sorted({-_CORE, 0.0, _CORE + std_dev, *cuts})
     pieces = [piece(low, high) for low, high in itertools.pairwise(edges)]
@@ -57,8 +65,6 @@ def adaptive(payoff: Payoff, forward: float, std_dev: float, breakpoints: Sequen
             if abs(edge) > _LIMIT + 6.0 or std_dev * (edge + step - 0.5 * std_dev) > 650.0:
                 raise PricingError("payoff grows too fast for its expected value to converge; cap it")
     error = sum(error for _, error in pieces)
-    # Rounding in the price shows in the payoff at the payoff's own scale, however small the option's value.
-    scale = max(abs(_paid(payoff, forward * ratio)) for ratio in (0.5, 2.0))
     if error > _TOLERANCE * size + 1e-13 * scale:
         raise PricingError(
             f"the integral of payoff doesn't converge (error {error:.1e} on {size:.1e}); give the prices "
@@ -98,7 +104,12 @@ def undiscounted(
 ) -> float:
     if rule is None:
         return adaptive(payoff, forward, std_dev, breakpoints)[0]
-    return math.fsum(row["product"] for row in node_table(payoff, forward, std_dev, breakpoints, rule))
+    if std_dev == 0.0:
+        return _paid(payoff, forward)
+    with np.errstate(under="ignore"):
+        nodes = nodes_of(rule, forward, std_dev, _scores(breakpoints, forward, std_dev))
+        masses = (nodes.density * nodes.width).tolist()
+    return math.fsum(mass * _paid(payoff, point) for mass, point in zip(masses, nodes.point.tolist(), strict=True))
 
 
 def expected_payoff(
@@ -113,8 +124,8 @@ def expected_payoff(
     """The discounted expected value of ``payoff(S)``, for a lognormal S with mean ``forward``.
 
     ``payoff`` takes one price and returns an amount. ``std_dev`` is vol * sqrt(T). ``breakpoints`` are the
-    prices where the payoff jumps or has a kink; a narrow feature that isn't listed can be missed. The default
-    rule is adaptive, and raises an error rather than return an unconverged value.
+    prices where the payoff jumps or has a kink. The default rule finds those that aren't listed, unless two are
+    within 0.003 deviations of each other, and raises an error rather than return an unconverged value.
 
     >>> round(expected_payoff(lambda s: max(s - 100.0, 0.0), 100.0, 0.2, breakpoints=[100.0]), 6)
     7.965567
@@ -123,6 +134,14 @@ def expected_payoff(
         raise wrong_type("payoff", payoff, "a function of the asset's price")
     if not isinstance(breakpoints, Iterable):
         raise wrong_type("breakpoints", breakpoints, "a sequence of prices")
-    cuts = [real(f"breakpoints[{i}]", price) for i, price in enumerate(breakpoints)]
+    listed = list(itertools.islice(breakpoints, _MAX_BREAKPOINTS + 1))
+    if len(listed) > _MAX_BREAKPOINTS:
+        raise ValueError(f"breakpoints has over {_MAX_BREAKPOINTS:,} entries; it must have at most that many")
+    cuts = [real(f"breakpoints[{i}]", price) for i, price in enumerate(listed)]
+    if isinstance(check_rule(rule), GaussLegendre) and rule is not None:
+        count("points times the pieces between breakpoints", rule.points * (len(cuts) + 1), MAX_NODES)
     market = positive("forward", forward), real("std_dev", std_dev, 0.0, MAX_STD_DEV)
-    return positive("discount", discount) * undiscounted(payoff, *market, cuts, check_rule(rule))
+    discount = positive("discount", discount)
+    if rule is None:
+        return discount * adaptive(payoff, *market, cuts, search=True)[0]
+    return discount * undiscounted(payoff, *market, cuts, rule)

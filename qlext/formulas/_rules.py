@@ -12,6 +12,8 @@ import scipy
 from qlext._arguments import count, positive, real, wrong_type
 from qlext.formulas._arrays import Array
 
+MAX_NODES = 5_000_000
+
 
 class Nodes(NamedTuple):
     """A rule's nodes for one lognormal asset. A node's probability is ``density * width``."""
@@ -36,14 +38,14 @@ class GaussLegendre:
     """``points`` Gauss-Legendre nodes in the driving standard normal, on [-bound, bound].
 
     On a spread, that is the first leg's normal. On one asset, the interval is cut at the payoff's
-    breakpoints, and each piece that pays gets ``points`` nodes.
+    breakpoints, and each piece that pays gets ``points`` nodes. ``points`` is at most 50,000.
     """
 
     points: int
     bound: float
 
     def __post_init__(self) -> None:
-        count("points", self.points)
+        count("points", self.points, 50_000)  # finding the nodes takes time in their square
         real("bound", positive("bound", self.bound), 0.0, 37.0)
 
     def _nodes(self, forward: float, std_dev: float, cuts: Sequence[float] = ()) -> Nodes:
@@ -60,7 +62,7 @@ class GaussLegendre:
 class Midpoint:
     """``points`` rectangles of width ``step`` upward from ``lower``, both in the asset's price.
 
-    On a spread, the asset is the long leg, times its weight.
+    On a spread, the asset is the long leg, times its weight. ``points`` is at most 5,000,000.
     """
 
     lower: float
@@ -70,7 +72,7 @@ class Midpoint:
     def __post_init__(self) -> None:
         real("lower", self.lower, 0.0)
         positive("step", self.step)
-        count("points", self.points)
+        count("points", self.points, MAX_NODES)
 
     def _nodes(self, forward: float, std_dev: float, cuts: Sequence[float] = ()) -> Nodes:
         point = self.lower + self.step * (np.arange(self.points) + 0.5)

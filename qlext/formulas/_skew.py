@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from qlext._arguments import choice, flag
 from qlext._errors import ARBITRAGE_POLICIES, report_arbitrage
 from qlext.formulas import _arrays
+from qlext.formulas._columns import require_aligned
 from qlext.formulas._rules import normal_pdf
 
 _ROUNDING = 1e-12  # a probability this close to [0, 1] is inside it
@@ -115,8 +116,8 @@ def skew_digital(
 ) -> Any:
     """A digital option's value, allowing for the smile's slope. The numeric arguments broadcast.
 
-    ``option_type`` is +1 (call) or -1 (put). ``std_dev`` is vol(strike) * sqrt(T), and ``std_dev_slope`` its
-    derivative in the strike. ``payoff`` is ``"cash"`` (pays 1) or ``"asset"`` (pays the underlying). The vol
+    ``option_type`` is +1 or "call", or -1 or "put". ``std_dev`` is vol(strike) * sqrt(T), and ``std_dev_slope``
+    its derivative in the strike. ``payoff`` is ``"cash"`` (pays 1) or ``"asset"`` (pays the underlying). The vol
     is Black's on ``forward + shift``, or Bachelier's if ``normal``. Where the smile implies a probability
     outside [0, 1], ``on_arbitrage`` is ``"warn"``, ``"clip"`` or ``"raise"``.
 
@@ -134,6 +135,8 @@ def skew_digital(
         "discount": _arrays.positives("discount", discount),
         "shift": _arrays.reals("shift", shift),
     }
+    given = option_type, strike, forward, std_dev, std_dev_slope, discount, shift
+    require_aligned(dict(zip(checked, given, strict=True)))
     _arrays.common_shape(**checked)
     side, k, f, s, slope, factor, offset = np.broadcast_arrays(*(x.astype(float) for x in checked.values()))
     if not flag("normal", normal):

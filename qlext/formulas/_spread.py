@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlext.formulas import _arrays
+from qlext.formulas._columns import require_aligned
 from qlext.formulas._kernels import entries
 from qlext.formulas._kernels.entries import CLOSED_FORM, EXACT, MAX_STD_DEV
 
@@ -43,6 +44,7 @@ def _evaluate(method: int, digital: bool, greeks: bool, *arguments: ArrayLike) -
         "correlation": _arrays.reals("correlation", correlation, -1.0, 1.0),
         "discount": _arrays.positives("discount", discount),
     }
+    require_aligned(dict(zip(checked, arguments, strict=True)))
     _arrays.common_shape(**checked)
     *market, amount = checked.values()
     inputs = (*market, 0.0, amount) if digital else (*market, amount, 0.0)
@@ -67,7 +69,7 @@ def spread(
 ) -> Any:
     """The exact value of an option on S1 - S2 with lognormal legs, in the forwards' currency.
 
-    ``option_type`` is +1 (call) or -1 (put). ``strike`` may have either sign. ``std_dev`` is vol * sqrt(T),
+    ``option_type`` is +1 or "call", or -1 or "put". ``strike`` may have either sign. ``std_dev`` is vol * sqrt(T),
     and ``discount`` a discount factor. The arguments broadcast like a ufunc's. The error is within
     1e-12 * (forward1 + forward2 + |strike|).
 

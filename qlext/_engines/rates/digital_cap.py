@@ -59,12 +59,12 @@ class _CapPricer(Pricer):
         """The variance times and the smiles at the strikes, which are 0 for coupons that have fixed."""
         first = leg.first_fixing if self._decaying else leg.fixing
         if now < leg.earliest_fixing:
-            return self._vols.read(Fixings(first, leg.fixing), now, self._rule, strike, leg.per_gearing)
+            return self._vols.read(Fixings(first, leg.fixing), self._rule, strike, leg.per_gearing)
         live, count = leg.fixing > now, len(strike)
         time, point = np.zeros(count), SmilePoint(*(np.zeros(count, kind) for kind in (float, float, float, bool)))
         if live.any():
             fixings = Fixings(first[live], leg.fixing[live])
-            time[live], found = self._vols.read(fixings, now, self._rule, strike[live], leg.per_gearing[live])
+            time[live], found = self._vols.read(fixings, self._rule, strike[live], leg.per_gearing[live])
             for column, values in zip(point, found, strict=True):
                 column[live] = values
         return time, point
@@ -79,7 +79,7 @@ class _CapPricer(Pricer):
         leg, (normal, shift) = self._unpaid(trades, now), self._vols.kind()
         payoff = trades.on_index(leg)
         time, point = self._smiles(leg, payoff.strike, now)
-        forward, root_time = leg.forwards(), np.sqrt(time)
+        forward, root_time = leg.forwards(now), np.sqrt(time)
         bad = ~np.isfinite(forward)
         if any_of(bad := bad if normal else bad | ((time > 0.0) & (forward + shift <= 0.0))):
             first = int(bad.argmax())
@@ -112,11 +112,11 @@ class _CapPricer(Pricer):
         rows = [
             {
                 "fixing_date": date_of(coupon.fixing),
-                "start_date": date_of(coupon.start),
-                "end_date": date_of(coupon.end),
-                "payment_date": date_of(coupon.payment),
-                "nominal": coupon.nominal,
-                "accrual": coupon.accrual,
+                "start_date": date_of(coupon.period.start),
+                "end_date": date_of(coupon.period.end),
+                "payment_date": date_of(coupon.period.payment),
+                "nominal": coupon.period.nominal,
+                "accrual": coupon.period.accrual,
                 **{name: float(column[i]) for name, column in columns.items()},
             }
             for i, coupon in enumerate(terms.leg.coupons[position] for position in caplets.positions)
@@ -128,7 +128,7 @@ class _CapPricer(Pricer):
         known = caplets.option().value(caplets.plain, caplets.cash).tolist()
         positions = []
         for coupon, amount in zip(self._unpaid(terms, now).coupons, known, strict=True):
-            if coupon.nominal * coupon.accrual:
+            if coupon.period.nominal * coupon.period.accrual:
                 kit = coupon_kit(self._curve.handle, self._vols, coupon, self._decaying)
                 positions += hedge(kit, parts, step, side) if coupon.fixing > now else times(amount, kit.bond())
         return positions

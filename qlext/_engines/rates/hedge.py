@@ -6,34 +6,42 @@ import QuantLib as ql
 
 from qlext._bridge.native import live_quote
 from qlext._bridge.observe import Source, clock
-from qlext._engines.hedging import Kit, Position, priced, zero_coupon_bond
+from qlext._engines.hedging import Kit, Position, issue_date, priced, zero_coupon_bond
 from qlext._errors import RefusedError
+from qlext._market.coupon_kinds import OVERNIGHT
 from qlext._market.coupons import Coupon
 from qlext._market.dates import DAYS_PER_YEAR, date_of, today
 from qlext._market.optionlets import Optionlets
 
 
 def coupon_kit(curve: ql.YieldTermStructureHandle, vols: Optionlets, coupon: Coupon, decaying: bool) -> Kit:
-    decaying = decaying and coupon.is_overnight
+    decaying, period = decaying and coupon.kind == OVERNIGHT, coupon.period
     normal, shift = vols.kind()
-    size = coupon.nominal * coupon.accrual
+    size = period.nominal * period.accrual
 
     def equivalent_vol(strike: float) -> float:
         """The constant vol that gives a native caplet this coupon's variance."""
         now = today()
         if coupon.fixing <= now:
             return 0.0
-        smile = vols.smile(coupon.first_fixing if decaying else coupon.fixing, coupon.fixing, now)
+        smile = vols.smile(coupon.first_fixing if decaying else coupon.fixing, coupon.fixing)
         return smile.vol(strike) * math.sqrt(smile.time * DAYS_PER_YEAR / (coupon.fixing - now)) if smile.time else 0.0
 
     def note() -> list[Position]:
-        bond = ql.Bond(0, ql.NullCalendar(), coupon.nominal, date_of(coupon.payment), ql.Date(), [coupon.native])
+        bond = ql.Bond(
+            0,
+            ql.NullCalendar(),
+            period.nominal,
+            date_of(period.payment),
+            issue_date(period.payment, curve),
+            [period.native],
+        )
         return priced(bond, ql.DiscountingBondEngine(curve))
 
     def call(strike: float) -> list[Position] | None:
-        if coupon.gearing < 0.0 or coupon.nominal < 0.0:
+        if coupon.gearing < 0.0 or period.nominal < 0.0:
             raise RefusedError(
-                f"leg[{coupon.position}] has gearing {coupon.gearing:g} and nominal {coupon.nominal:g}; QuantLib's cap "
+                f"leg[{period.position}] has gearing {coupon.gearing:g} and nominal {period.nominal:g}; QuantLib's cap "
                 "engines need both to be positive, so restate the trade that way to hedge it"
             )
         on_index = (strike - coupon.spread) / coupon.gearing
@@ -48,6 +56,6 @@ def coupon_kit(curve: ql.YieldTermStructureHandle, vols: Optionlets, coupon: Cou
             )
             handle = ql.OptionletVolatilityStructureHandle(flat)
         native = (ql.BachelierCapFloorEngine if normal else ql.BlackCapFloorEngine)(curve, handle)
-        return priced(ql.Cap([coupon.native], [strike]), native)
+        return priced(ql.Cap([period.native], [strike]), native)
 
-    return Kit(lambda: zero_coupon_bond(size, coupon.payment, curve), note, call)
+    return Kit(lambda: zero_coupon_bond(size, period.payment, curve), note, call)

@@ -14,7 +14,8 @@ from qlext._errors import PricingError
 from qlext._market.asset import Asset, Process
 from qlext._market.columns import At
 from qlext._market.dates import DAYS_PER_YEAR
-from qlext._market.smile import NO_SMILE, Smile, SmilePoint, section_smile
+from qlext._market.sections import section_kind, section_smile
+from qlext._market.smile import NO_SMILE, Smile, SmilePoint
 from qlext._market.sources import CurveLike, Discounting
 from qlext._market.view import Market
 from qlext.formulas._arrays import Numbers
@@ -121,15 +122,15 @@ class EuropeanPricer(Pricer):
     setting: object
 
     def __init__(self, process: Process, discount_curve: CurveLike | None, section: ql.SmileSection | None) -> None:
-        self.asset, self.section = Asset("process", process), section
+        self.is_normal, shift = (False, 0.0) if section is None else section_kind(section)
+        self.asset, self.section = Asset("process", process, signed=self.is_normal or shift > 0.0), section
         self.discounting = Discounting(discount_curve, self.asset.rates)
-        self.is_normal = section is not None and section.volatilityType() == ql.Normal
 
     def smile(self, day: int) -> Smile:
         surface = self.asset.surface
         if self.section is None:
             return Smile(surface.by_strike(day), surface.time(day))
-        return section_smile("smile", self.section, day, self.asset.rates.handle.referenceDate().serialNumber())
+        return section_smile("smile", self.section, day)
 
     def point(self, smile: Smile, strike: float) -> SmilePoint:
         raise NotImplementedError
@@ -149,7 +150,11 @@ class EuropeanPricer(Pricer):
     def read(self, trades: EuropeanTrade, market: Market, risk: bool = False) -> European:
         forward, discount = trades.asset.read(market.forward), trades.payment.read(market.discount)
         smile = trades.smile.read(_Strike.read)
-        if self.section is not None and not self.is_normal and np.min(np.add(forward, smile.shift)) <= 0.0:
+        if (
+            self.section is not None
+            and not self.is_normal
+            and np.any((forward + smile.shift <= 0.0) & (smile.time > 0.0))
+        ):
             raise PricingError(
                 f"the forward is {np.min(forward):g}; it must be above "
                 f"{-np.min(smile.shift):g}, minus the smile's shift"

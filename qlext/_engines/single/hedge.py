@@ -7,9 +7,10 @@ import QuantLib as ql
 from qlext._bridge.native import live_quote
 from qlext._bridge.observe import Source, clock
 from qlext._bridge.terms import OptionTerms, contract_of
-from qlext._engines.hedging import Kit, Position, hedge, priced, zero_coupon_bond
+from qlext._engines.hedging import Kit, Position, hedge, priced, starts_late, worth, zero_coupon_bond
+from qlext._engines.routes import native_forward
 from qlext._engines.single.european import EuropeanPricer
-from qlext._market.dates import DAYS_PER_YEAR, today
+from qlext._market.dates import DAYS_PER_YEAR, date_of, today
 from qlext.formulas._skew import SmileOption
 
 
@@ -17,9 +18,19 @@ def _kit(pricer: EuropeanPricer, terms: OptionTerms) -> Kit:
     asset, day, curve = pricer.asset, contract_of(terms).expiry, pricer.discounting.curve().handle
     handles = asset.quote.handle, asset.dividends.handle, asset.rates.handle
 
-    def native_call(strike: float, vol: ql.BlackVolTermStructureHandle) -> list[Position]:
-        option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(terms.expiry))
+    def native(payoff: ql.Payoff, vol: ql.BlackVolTermStructureHandle) -> list[Position]:
+        if (forward := asset.forward(day)) <= 0.0:
+            raise ValueError(f"the forward is {forward:g}; QuantLib's option engines need a positive one to hedge")
+        option = ql.VanillaOption(payoff, ql.EuropeanExercise(terms.expiry))
         return priced(option, ql.AnalyticEuropeanEngine(ql.BlackScholesMertonProcess(*handles, vol), curve))
+
+    def native_call(strike: float, vol: ql.BlackVolTermStructureHandle) -> list[Position]:
+        return native(ql.PlainVanillaPayoff(ql.Option.Call, strike), vol)
+
+    def bond() -> list[Position]:
+        if starts_late(curve):  # a bond would count as paid up to two days before the option expires
+            return native(ql.CashOrNothingPayoff(ql.Option.Call, 0.0, 1.0), constant(0.0))
+        return zero_coupon_bond(1.0, day, curve)
 
     def constant(vol: float | ql.QuoteHandle) -> ql.BlackVolTermStructureHandle:
         return ql.BlackVolTermStructureHandle(ql.BlackConstantVol(0, ql.NullCalendar(), vol, ql.Actual365Fixed()))
@@ -55,8 +66,23 @@ def _kit(pricer: EuropeanPricer, terms: OptionTerms) -> Kit:
         )
 
     # The asset itself, delivered at expiry, is a call struck at 0.
-    return Kit(lambda: zero_coupon_bond(1.0, day, curve), lambda: native_call(0.0, constant(0.0)), call)
+    return Kit(bond, lambda: native_call(0.0, constant(0.0)), call)
 
 
 def hedge_option(pricer: EuropeanPricer, terms: OptionTerms, step: float, side: str) -> list[Position]:
     return hedge(_kit(pricer, terms), contract_of(terms).parts, step, side)
+
+
+def formula_hedge(pricer: EuropeanPricer, terms: OptionTerms, step: float, side: str) -> list[Position]:
+    """The same hedge at today's values by QuantLib's formulas, which take negative prices. It is for checking."""
+    contract = contract_of(terms)
+    smile, forward = pricer.smile(contract.expiry), native_forward(pricer.asset.process, terms.expiry)
+    discount = pricer.discounting.curve().handle.discount(date_of(contract.payment))
+
+    def call(strike: float) -> list[Position] | None:
+        if not smile.is_uncertain(strike):
+            return None
+        market = ql.Option.Call, strike, forward, smile.vol(strike) * math.sqrt(smile.time), discount
+        return worth(ql.bachelierBlackFormula(*market) if smile.normal else ql.blackFormula(*market, smile.shift))
+
+    return hedge(Kit(lambda: worth(discount), lambda: worth(discount * forward), call), contract.parts, step, side)

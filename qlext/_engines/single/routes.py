@@ -7,7 +7,7 @@ import QuantLib as ql
 from qlext._bridge.terms import OptionTerms
 from qlext._engines.routes import Route, native_forward, native_option, native_payoff, tight_spread
 from qlext._engines.single.european import European, EuropeanPricer
-from qlext._engines.single.hedge import hedge_option
+from qlext._engines.single.hedge import formula_hedge, hedge_option
 
 
 def _size(pricer: EuropeanPricer, terms: OptionTerms, record: European) -> float:
@@ -40,5 +40,7 @@ def spread_route(
     deviation = record.std_dev * (1.0 if smile.normal else terms.strike + smile.shift)
     step = step or min(smile.default_step(terms.strike, record.smile.point.vol), 1e-3 * deviation)
     hedge, bend = functools.partial(hedge_option, pricer, terms), record.discount * abs(record.parts.cash) / deviation
+    if pricer.section is not None and min(record.forward, terms.strike - step) <= 0.0:  # beyond the option engines
+        hedge = functools.partial(formula_hedge, pricer, terms)
     price = functools.partial(tight_spread, hedge, float(step), slope, _size(pricer, terms, record), bend)
     return [Route("tight spread of vanillas", price, doubt)]

@@ -66,7 +66,7 @@ class _SmileSpread(Spread):
     def _values(self, legs: Pair, correlation: Numbers) -> Numbers:
         parts = self.payoff.parts
         terms = correlation, parts.side, parts.trigger, parts.plain, parts.cash, self.payoff.long, self.payoff.short
-        if np.ndim(parts.side) == 0:
+        if type(parts.side) is float:
             return _value(legs, *terms)
         return np.vectorize(functools.partial(_value, legs), [float])(*terms)
 
@@ -107,12 +107,10 @@ class _SmileSpread(Spread):
             )
 
         centre = value(legs)
-        # A smile's kinks leave some noise in the price, which wider steps ride over.
-        width = (3.0 if any(len(leg.corners) for leg in legs) else 1.0) * _differences.spread_width(
-            f1, f2, legs[0].width, legs[1].width, rho
-        )
+        width = _differences.spread_width(f1, f2, legs[0].width, legs[1].width, rho)
+        rough = abs(plain) * (3e-6 * width + 2e-7 * (f1 + f2)) + abs(cash) * 3e-5  # the repair may change its form
         derivatives = _differences.forward_derivatives(
-            lambda k, x1, x2: value((moved(0, x1), moved(1, x2)), k), centre, strike, f1, f2, width
+            lambda k, x1, x2: value((moved(0, x1), moved(1, x2)), k), centre, strike, f1, f2, width, rough
         )
         times, step, later, earlier = self.risk.ageing
         ageing = step and (value(later) - value(earlier)) / (2.0 * step)
@@ -176,9 +174,11 @@ class _SmilePricer(SpreadPricer):
         day, sources = trades.long.day, self._distributions[:: -1 if trades.payoff.swapped else 1]
         forwards = trades.long.read(market.forward), trades.short.read(market.forward)
         with np.errstate(all="ignore"):
-            legs = sources[0].at(day), sources[1].at(day)
+            is_live = type(forwards[0]) is float
+            long, short = forwards if is_live else (source.asset.forward(day) for source in sources)
+            legs = sources[0].at(day, long), sources[1].at(day, short)
             shared = trades.payoff, *forwards, trades.payment.read(market.discount), trades.correlation(market)
-            if np.ndim(forwards[0]) == 0:
+            if is_live:
                 found = trades.risk(_read_ageing(sources, day, legs)) if risk else None
                 return _SmileSpread(*shared, found, legs, day, self._policy)
             _check_repairs(self._policy, legs, trades.payoff.swapped, f"for {iso(day)}")
