@@ -64,17 +64,28 @@ def curve(rate):
     return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
 
 
+SHARED_CURVE = curve(0.03)
+
+
+def future(spot, vol, rates=None):
+    surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS))
+    return ql.BlackProcess(ql.QuoteHandle(spot), rates or SHARED_CURVE, surface)
+
+
+def with_engine(instrument, engine):
+    if isinstance(engine, qlext.PricingEngine):
+        return qlext.attach(instrument, engine)
+    instrument.setPricingEngine(engine)
+    return instrument
+
+
 def option(engine, strike=4.0, days=365, digital=False):
     payoff = (
         ql.CashOrNothingPayoff(ql.Option.Call, strike, 1.0)
         if digital
         else ql.PlainVanillaPayoff(ql.Option.Call, strike)
     )
-    made = ql.BasketOption(ql.SpreadBasketPayoff(payoff), ql.EuropeanExercise(TODAY + days))
-    if isinstance(engine, qlext.PricingEngine):
-        return qlext.attach(made, engine)
-    made.setPricingEngine(engine)
-    return made
+    return with_engine(ql.BasketOption(ql.SpreadBasketPayoff(payoff), ql.EuropeanExercise(TODAY + days)), engine)
 
 
 class Market:
@@ -208,6 +219,46 @@ def caps(peers, shrink):
         del cap, leg, natives, native
 
 
+def baskets(peers, shrink):
+    def market(count):
+        spots = [ql.SimpleQuote(x) for x in (*(105.0, 110.0, 95.0, 100.0)[: count - 1], 80.0)]
+        processes = [future(spot, 0.3 + 0.02 * i) for i, spot in enumerate(spots)]
+        return spots[:1], processes, ql.Matrix([[1.0 if i == j else 0.85 for j in range(count)] for i in range(count)])
+
+    def basket(engine, count):
+        payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(1, 25.0), [1.0 / (count - 1)] * (count - 1) + [-1.0])
+        return with_engine(ql.BasketOption(payoff, ql.EuropeanExercise(TODAY + 365)), engine)
+
+    def average(engine, days, weights=(1.0, -1.0), strike=25.0):
+        legs = [qlext.PriceLeg([TODAY + day for day in days], weight=weight) for weight in weights]
+        return qlext.attach(qlext.CashSettledOption(ql.PlainVanillaPayoff(1, strike), legs), engine)
+
+    choi = {}
+    for count in (3, 4, 5):
+        moved, *legs = market(count)
+        ours, choi[count] = (
+            after_moving(moved, basket(kind(*legs), count).NPV)
+            for kind in (qlext.QuadratureBasketEngine, ql.ChoiBasketEngine)
+        )
+        show(f"Basket of {count} legs", ours, "Choi", choi[count])
+    moved, processes, matrix = market(2)
+    engine, month = qlext.QuadratureBasketEngine(processes, matrix), range(180, 201)
+    show("Two averages of 21 fixings", after_moving(moved, average(engine, month).NPV), "Choi, 3 legs", choi[3])
+    dates, call = [TODAY + 30 * i for i in range(1, 13)], ql.PlainVanillaPayoff(1, 105.0)
+    native = ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, dates, call, ql.EuropeanExercise(dates[-1]))
+    asian = average(qlext.QuadratureBasketEngine(processes[:1]), range(30, 361, 30), [1.0], 105.0)
+    peer = after_moving(moved, with_engine(native, ql.ChoiAsianEngine(processes[0])).NPV)
+    show("One average of 12 fixings", after_moving(moved, asian.NPV), "Choi's Asian", peer)
+    for fixings in (252, 2520):
+        long = average(engine, [1 + i * 365 // 252 for i in range(fixings)])
+        each = after_moving(moved, long.NPV)
+        tracemalloc.start()
+        long.recalculate()
+        megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        show(f"Two averages of {fixings:,} fixings, in {megabytes:.0f} MB", each, "Choi, 3 legs", choi[3])
+
+
 def arrays(peers, shrink):
     size = 1_000_000 // shrink
     ordinary = cases(size)
@@ -258,7 +309,7 @@ def start_up():
     print(f"\nA new process, from start to its first price and exit: {elapsed:.2f} s")
 
 
-SECTIONS = {section.__name__: section for section in (reprices, smiles, caps, arrays, books)}
+SECTIONS = {section.__name__: section for section in (reprices, smiles, caps, baskets, arrays, books)}
 
 
 def main():

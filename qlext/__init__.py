@@ -8,6 +8,7 @@ from qlext._bridge.engine import PricingEngine
 from qlext._bridge.instrument import attach
 from qlext._bridge.native import as_native, install, uninstall
 from qlext._bridge.terms import OptionTerms
+from qlext._engines.basket.engines import BachelierBasketEngine, QuadratureBasketEngine
 from qlext._engines.rates.digital_cap import DigitalCapFloorEngine
 from qlext._engines.single.quadrature import QuadratureEuropeanEngine
 from qlext._engines.single.skew_digital import SkewDigitalEngine
@@ -17,6 +18,7 @@ from qlext._engines.spread.fourier import FourierSpreadEngine
 from qlext._engines.spread.quadrature import QuadratureSpreadEngine
 from qlext._engines.spread.smile import SmileSpreadEngine
 from qlext._errors import ArbitrageWarning, NotProvidedError, PricingError, RefusedError
+from qlext._instruments.cash_settled import CashSettledOption, PriceLeg
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._validation.cross_validate import cross_validate
 from qlext.formulas._arrays import set_threads
@@ -26,9 +28,11 @@ __version__ = "0.2.0"
 
 __all__ = [
     "ArbitrageWarning",
+    "BachelierBasketEngine",
     "BjerksundStenslandSpreadEngine",
     "Book",
     "CaldanaFusaiSpreadEngine",
+    "CashSettledOption",
     "DigitalCapFloor",
     "DigitalCapFloorEngine",
     "FourierSpreadEngine",
@@ -36,8 +40,10 @@ __all__ = [
     "Midpoint",
     "NotProvidedError",
     "OptionTerms",
+    "PriceLeg",
     "PricingEngine",
     "PricingError",
+    "QuadratureBasketEngine",
     "QuadratureEuropeanEngine",
     "QuadratureSpreadEngine",
     "RefusedError",

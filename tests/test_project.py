@@ -24,6 +24,7 @@ PRINTS = {
     "existing_script": ["option 0.358812, position 358,812"],
     "spark_spread": ["implies a correlation of 0.79", "ok, every trusted"],
     "digital_cap": ["NPV 78,8", "central hedge, 10 bp wide: 78,8"],
+    "average_price": ["10 of 21 fixings known", "WTI ", "Brent"],
     "own_engine": ["correlation 0.9: 2.203016"],
     "own_model": ["exact             5.88883396", "regime by regime  5.88883396"],
     "book_scenarios": ["120 trades worth 256.86", "250 scenarios"],

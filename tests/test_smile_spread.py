@@ -220,7 +220,7 @@ def test_on_a_repaired_surface_the_price_is_continuous_and_its_greeks_are_real_m
         return option.NPV()
 
     assert largest_step(price, 4400.0, 4500.0) < 1e-6 * 4450.0 > largest_step(price, 4800.0, 5000.0)
-    down, up, centre = price(4440.0), price(4460.0), price(4450.0)
+    down, up, centre = price(4490.0), price(4510.0), price(4500.0)
     assert option.delta1() == pytest.approx((up - down) / 20.0, rel=2e-3)
     assert option.gamma1() == pytest.approx((up + down - 2.0 * centre) / 100.0, rel=2e-2)
 
@@ -232,3 +232,15 @@ def test_atoms_just_the_strike_apart_pay_half():
     )
     below, at, above = (spread(engine, "cash", CALL, strike, 1.0).NPV() for strike in (-0.02, 0.0, 0.02))
     assert at == pytest.approx(0.5, abs=1e-5) and below - above > 0.01
+
+
+@needs("PiecewiseBlackVarianceSurface")
+@pytest.mark.parametrize(("beta", "alpha", "low", "high"), [(1.0, 0.3, 0.35, 0.45), (0.5, 2.5, 1.3, 1.45)])
+def test_the_price_is_continuous_where_a_formulas_tail_breaks_down(beta, alpha, low, high):
+    def price(nu):
+        section = ql.SabrSmileSection(5.0, 100.0, [alpha, beta, nu, -0.35])
+        stock = Stock(rate=0.0, surface=ql.PiecewiseBlackVarianceSurface(TODAY, [TODAY + 1825], [section], DAYS))
+        engine = qlext.SmileSpreadEngine(stock.process, Stock(95.0, 0.25, 0.0).process, 0.6, on_arbitrage="clip")
+        return spread(engine, strike=5.0, expiry=TODAY + 1825).NPV()
+
+    assert largest_step(price, low, high) < 1e-6 * 100.0

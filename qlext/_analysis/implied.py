@@ -47,7 +47,7 @@ def implied_correlation(option: ql.Instrument, price: float, *, bracket: tuple[f
     if pricer is None or not (is_unchanged(engine) and pricer.has_correlation):
         raise RefusedError(
             f"option is priced by {type(engine).__name__}, with no correlation to solve for; attach one of "
-            "qlext's spread engines that is given a correlation"
+            "qlext's engines that is given the correlation of two legs"
         )
     price = real("price", price)
     if not isinstance(bracket, tuple | list | np.ndarray) or len(bracket) != 2:
@@ -57,6 +57,9 @@ def implied_correlation(option: ql.Instrument, price: float, *, bracket: tuple[f
         raise ValueError(f"bracket is {bracket}; its first end must be below its second")
     if option.isExpired():
         raise ValueError("option has expired, so its price says nothing about correlation")
+
+    if pricer_of(engine, attachment.terms) is not pricer:
+        raise ValueError("option has fixed, so its price says nothing about correlation")
 
     value, noise = pricer.by_correlation(attachment.live_terms(option))
     points = _profile(value, low, high, noise)

@@ -39,8 +39,10 @@ def replicate(instrument: ql.Instrument, *, step: float, side: str = "central") 
             ``"super"`` never less.
     """
     attachment = require_attachment("instrument", instrument)
-    pricer, step = pricer_of(attachment.engine), positive("step", step)
+    pricer, step = pricer_of(attachment.engine, attachment.terms), positive("step", step)
     choice("side", side, ("central", *BOUNDS))
+    if pricer is not pricer_of(attachment.engine):
+        raise RefusedError("instrument has fixed, so there is nothing left to hedge but its payment")
     if pricer is None or not pricer.is_hedged:
         raise RefusedError(
             f"instrument is priced by {type(attachment.engine).__name__}; it must be by SkewDigitalEngine or "

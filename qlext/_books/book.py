@@ -1,6 +1,7 @@
 """Many instruments at once."""
 
 import collections
+import contextlib
 import functools
 import math
 import sys
@@ -14,9 +15,9 @@ from numpy.typing import ArrayLike
 
 from qlext._arguments import choice, wrong_type
 from qlext._books import scenarios
-from qlext._books.plan import GREEKS, Batch, Plan, own_pricer
+from qlext._books.plan import BY_PROCESS, GREEKS, Batch, Plan, own_pricer
 from qlext._bridge.instrument import description_of
-from qlext._errors import PricingError
+from qlext._errors import NotProvidedError, PricingError
 from qlext._market.shocks import ShockedMarket
 from qlext._market.view import LIVE
 from qlext.formulas._arrays import Array
@@ -131,7 +132,8 @@ class Book:
     def risk(self, *, on_error: str = "raise") -> dict[str, Array]:
         """Columns for ``pandas.DataFrame``: ``"NPV"`` and each Greek, named and scaled as the instruments' methods.
 
-        NaN stands for a Greek that the trade's engine doesn't provide, such as ``delta2`` on one asset.
+        NaN stands for a Greek that the trade's engine doesn't provide, such as ``delta2`` on one asset. If
+        any trade gives ``deltas()`` and its kin, there is a column of those arrays for each too.
         """
         plan, fail = self._start(on_error)
         risk = {name: np.full(len(self), np.nan) for name in ("NPV", *GREEKS)}
@@ -139,16 +141,21 @@ class Book:
             for places, greeks in batch.attempts(_risk) if batch.pricer.stacks_risk else ():
                 for name, column in (greeks or {}).items():
                     risk[name][places] = column
+        arrays: dict[str, Array] = collections.defaultdict(lambda: np.full(len(self), np.nan, object))
         for place in np.flatnonzero(~np.isfinite(risk["NPV"])).tolist():
             instrument = self._instruments[place]
             try:
                 row = [_finite("value", instrument.NPV()), *(_greek(instrument, name) for name in GREEKS)]
+                for name in BY_PROCESS if hasattr(instrument, "deltas") and not instrument.isExpired() else ():
+                    with contextlib.suppress(NotProvidedError):
+                        found = getattr(instrument, name)()
+                        arrays[name][place] = found
             except Exception as error:
                 row = [math.nan] * len(risk)
                 fail(place, error)
             for column, value in zip(risk.values(), row, strict=True):
                 column[place] = value
-        return risk
+        return risk | arrays
 
     def scenario_values(
         self,

@@ -10,7 +10,7 @@ import numpy as np
 import QuantLib as ql
 
 from qlext._bridge.engine import is_users
-from qlext._bridge.instrument import Attached, attachment_of, setup_of
+from qlext._bridge.instrument import ATTACHABLE, Attached, attachment_of, setup_of
 from qlext._bridge.observe import Node
 from qlext._engines.built_in import is_unchanged, pricer_of, replaced
 from qlext._engines.pricer import Pricer
@@ -23,6 +23,7 @@ GREEKS = (
     *("delta", "gamma", "vega", "theta", "rho", "dividendRho", "strikeSensitivity", "skewSensitivity"),
     *("delta1", "delta2", "gamma1", "gamma2", "crossGamma", "vega1", "vega2", "correlationSensitivity"),
 )
+BY_PROCESS = ("deltas", "vegas", "gammas", "correlationSensitivities")
 _FEW = 32  # trades, below which it is quicker to ask each than to go on looking for the bad one
 
 
@@ -42,7 +43,7 @@ def own_pricer(instrument: ql.Instrument) -> Pricer | None:
     attachment = attachment_of(instrument)
     if attachment is None or _overrides(instrument, "NPV"):
         return None
-    return pricer_of(attachment.engine) if is_unchanged(attachment.engine) else None
+    return pricer_of(attachment.engine, attachment.terms) if is_unchanged(attachment.engine) else None
 
 
 class Batch(NamedTuple):
@@ -82,6 +83,8 @@ class Plan(Node):
             if pricer is None or attachment is None or attachment.frozen or attachment.terms is None:
                 continue
             watched.add(replaced(attachment.engine))
+            if not isinstance(instrument, ATTACHABLE):  # qlext's own change form as they fix
+                continue
             trade = pricer.trade(attachment.terms)
             family = pricer.family(trade)
             if family is not None and not _overrides(instrument, "isExpired", *GREEKS):

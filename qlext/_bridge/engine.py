@@ -4,12 +4,13 @@ import copy
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 import QuantLib as ql
 
 from qlext._arguments import wrong_type
 from qlext._bridge.holdings import is_observable, observables_in
 from qlext._bridge.observe import Node, Source, clock
-from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms
+from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms, contract_of
 from qlext._errors import RefusedError
 
 _NODE = "_PricingEngine__node"  # mangled, so that no subclass can collide with it
@@ -19,8 +20,15 @@ def _nodes_in(value: object) -> list[Node]:
     """A node for each QuantLib object, handle or engine that ``value`` is, or holds as a container or a model."""
     if hasattr(value, "characteristic_function") and not isinstance(value, type | PricingEngine):
         return [Source.of(held) for held in observables_in(value)]
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         value = list(value.values())
+    elif hasattr(value, "iloc") or isinstance(value, np.ndarray):
+        cells = np.asarray(value)
+        value = cells.ravel().tolist() if cells.dtype == object else []
+    elif type(value).__module__.startswith("QuantLib") and type(value).__name__.endswith(
+        ("ProcessVector", "HandleVector")
+    ):
+        value = list(value)  # type: ignore[call-overload]
     if isinstance(value, list | tuple | set | frozenset):
         return [found for item in value for found in _nodes_in(item)]
     if isinstance(value, PricingEngine):
@@ -39,18 +47,21 @@ class PricingEngine:
     object, handle, model or other engine that it or its class stores as an attribute, and any passed to
     ``super().__init__``.
 
-    Three class attributes say what it prices, and anything else is refused before `calculate` sees it.
+    Four class attributes say what it prices, and anything else is refused before `calculate` sees it.
 
     Attributes:
         instrument_type: ``ql.VanillaOption`` (the default) or ``ql.BasketOption``, for spreads.
         payoffs: Any of ``"plain"`` (the default), ``"cash"``, ``"asset"`` and ``"gap"``.
         weighted: Whether it takes spreads with weights other than (1, -1). False by default.
+        max_assets: 2 by default. Above that, it takes baskets of up to so many assets, with weights of any signs.
     """
 
     instrument_type: ClassVar[type] = ql.VanillaOption
     payoffs: ClassVar[tuple[str, ...]] = ("plain",)
     weighted: ClassVar[bool] = False
+    max_assets: ClassVar[int] = 2
 
+    __is_built_in = False
     __node: Node
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -115,6 +126,9 @@ class PricingEngine:
         self.__observe([*_attributes(self), *self.__class_attributes()])
         self.__node.changed()
 
+    def __check(self, terms: OptionTerms) -> None:
+        pass
+
     def __price(self, terms: OptionTerms) -> tuple[float, Any]:
         return self.calculate(terms), None
 
@@ -173,13 +187,45 @@ def follow(engine: PricingEngine, arguments: list[object]) -> None:
     node.changed()
 
 
-def check_terms(engine: PricingEngine, terms: OptionTerms) -> None:
-    name = type(engine).__name__
+def is_built_in(engine: PricingEngine) -> bool:
+    return engine._PricingEngine__is_built_in  # type: ignore[attr-defined]
+
+
+def check_payoff(engine: PricingEngine, terms: OptionTerms) -> None:
     if terms.payoff not in engine.payoffs:
         known = " or ".join(PAYOFF_NAMES.get(payoff, payoff) for payoff in engine.payoffs)
-        raise RefusedError(f"the payoff is {PAYOFF_NAMES[terms.payoff]}; for {name} it must be {known}")
-    if terms.weights not in ((1.0,), (1.0, -1.0)) and not engine.weighted:
         raise RefusedError(
-            f"the spread's weights are {terms.weights}; for {name} they must be (1, -1), unless the class "
+            f"the payoff is {PAYOFF_NAMES[terms.payoff]}; for {type(engine).__name__} it must be {known}"
+        )
+
+
+def _check_weights(engine: PricingEngine, terms: OptionTerms) -> None:
+    name, weights = type(engine).__name__, terms.weights
+    if len(weights) > engine.max_assets:
+        count = "three or more" if engine.max_assets == 2 else len(weights)
+        raise RefusedError(
+            f"the payoff is a basket of {count} assets; for {name} it must have at most {engine.max_assets}, its "
+            "max_assets. QuadratureBasketEngine takes more"
+        )
+    if engine.max_assets > 2:
+        return
+    if not min(weights) < 0.0 < max(weights):
+        shown = (
+            "weights that aren't of opposite signs" if contract_of(terms).weights_are_relative else f"weights {weights}"
+        )
+        raise RefusedError(
+            f"the payoff is an average basket with {shown}; for {name} it must have one positive and one negative "
+            "weight. QuadratureBasketEngine takes any"
+        )
+    if not engine.weighted:
+        raise RefusedError(
+            f"the spread's weights are {weights}; for {name} they must be (1, -1), unless the class "
             "sets weighted = True and reads terms.weights"
         )
+
+
+def check_terms(engine: PricingEngine, terms: OptionTerms, *, any_weights: bool = False) -> None:
+    check_payoff(engine, terms)
+    if not any_weights and terms.weights != (1.0, -1.0):
+        _check_weights(engine, terms)
+    engine._PricingEngine__check(terms)  # type: ignore[attr-defined]

@@ -8,14 +8,15 @@ import QuantLib as ql
 
 from qlext._arguments import wrong_type
 from qlext._bridge import wheel
-from qlext._bridge.engine import PricingEngine, check_terms
+from qlext._bridge.engine import PricingEngine, check_payoff, check_terms
 from qlext._bridge.handover import NativeState, take_over
 from qlext._bridge.observe import Node
 from qlext._bridge.payoff import read_payoff
 from qlext._bridge.results import Attachment, Failure, Results, attempt
 from qlext._bridge.terms import OptionTerms, describe, replace
-from qlext._bridge.weights import read_weights, spread_witness
+from qlext._bridge.weights import read_quantities, read_weights, spread_witness
 from qlext._errors import NotProvidedError, RefusedError
+from qlext.formulas._arrays import Array
 
 Instrument = TypeVar("Instrument")
 
@@ -51,6 +52,9 @@ class Attached:
     def _read_terms(self, engine: PricingEngine) -> Any:
         """What ``engine`` is given to price. A trade that it can't price is refused here."""
         raise NotImplementedError
+
+    def _suits(self, engine: PricingEngine) -> bool:
+        return isinstance(self, engine.instrument_type)
 
     def _describe(self) -> str:
         raise NotImplementedError
@@ -189,23 +193,23 @@ class Attached:
     vega = greek("vega", "Change in value per unit (not per 1%) of a parallel shift in every vol.")
 
 
-class _AttachedOption(Attached):
+def by_process(name: str, meaning: str) -> Callable[[Any], Array]:
+    def method(self: Attached) -> Array:
+        return self._native(name) if self._attachment is None else self._attachment.array(self, name)
+
+    method.__name__ = method.__qualname__ = name
+    method.__doc__ = meaning
+    return method
+
+
+class _OptionGreeks(Attached):
     theta = greek("theta", "Change in value per year of time passing.")
     rho = greek("rho", "Change in value per unit of a parallel shift in risk-free and discount zero rates.")
     dividendRho = greek("dividendRho", "Change in value per unit of a parallel shift in dividend yields.")
     strikeSensitivity = greek("strikeSensitivity", "Change in value per unit of strike.")
 
-    _option_terms: OptionTerms | None = None  # once known in full
 
-    def _read_terms(self, engine: PricingEngine) -> OptionTerms | None:
-        self._option_terms = _read_option(self, engine, self._option_terms)
-        return self._option_terms
-
-    def _describe(self) -> str:
-        return describe(self._option_terms or _read_payoff_and_expiry(self))
-
-
-class _Vanilla(_AttachedOption, ql.VanillaOption):
+class VanillaGreeks(_OptionGreeks):
     deltaForward = greek("deltaForward", "Change in value per unit of the forward.")
     elasticity = greek("elasticity", "``delta()`` times spot over value.")
     thetaPerDay = greek("thetaPerDay", "``theta()`` over 365.")
@@ -213,7 +217,7 @@ class _Vanilla(_AttachedOption, ql.VanillaOption):
     skewSensitivity = greek("skewSensitivity", "Change in value per unit of the smile's slope, d vol / d strike.")
 
 
-class _Basket(_AttachedOption, ql.BasketOption):
+class BasketGreeks(_OptionGreeks):
     delta1 = greek("delta1", "Change in value per unit of the first process's spot.")
     delta2 = greek("delta2", "Change in value per unit of the second process's spot.")
     gamma1 = greek("gamma1", "Change in ``delta1()`` per unit of the first spot.")
@@ -222,14 +226,58 @@ class _Basket(_AttachedOption, ql.BasketOption):
     vega1 = greek("vega1", "Change in value per unit of a parallel shift in the first process's vols.")
     vega2 = greek("vega2", "Change in value per unit of a parallel shift in the second process's vols.")
     correlationSensitivity = greek("correlationSensitivity", "Change in value per unit of correlation.")
+    deltas = by_process("deltas", "Change in value per unit of each process's spot.")
+    vegas = by_process("vegas", "Change in value per unit of a parallel shift in each process's vols.")
+    gammas = by_process("gammas", "The matrix of second derivatives in the spots.")
+    correlationSensitivities = by_process(
+        "correlationSensitivities", "Entry (i, j) is the change in value per unit of that pair's correlation."
+    )
 
 
-ATTACHABLE = (ql.VanillaOption, ql.BasketOption)
+class _NativeOption(Attached):
+    _option_terms: OptionTerms | None = None  # once known in full
+
+    def _suits(self, engine: PricingEngine) -> bool:
+        return _suits(self, engine)
+
+    def _read_terms(self, engine: PricingEngine) -> OptionTerms | None:
+        self._option_terms = _read_option(self, engine, self._option_terms)
+        return self._option_terms and _as_seen_by(engine, self._option_terms)
+
+    def _describe(self) -> str:
+        return describe(self._option_terms or _read_payoff_and_expiry(self))
+
+
+class _Vanilla(VanillaGreeks, _NativeOption, ql.VanillaOption):
+    pass
+
+
+class _Basket(BasketGreeks, _NativeOption, ql.BasketOption):
+    pass
+
+
+class _Margrabe(BasketGreeks, _NativeOption, ql.MargrabeOption):
+    pass
+
+
+_MIXINS = {ql.VanillaOption: _Vanilla, ql.BasketOption: _Basket, ql.MargrabeOption: _Margrabe}
+ATTACHABLE = tuple(_MIXINS)
+
+
+def _suits(option: ql.Instrument, engine: PricingEngine) -> bool:
+    if isinstance(option, ql.MargrabeOption):
+        return engine.instrument_type in (ql.BasketOption, ql.MargrabeOption)
+    return isinstance(option, engine.instrument_type) and isinstance(option, ATTACHABLE)
+
+
+def suits(instrument: ql.Instrument, engine: PricingEngine) -> bool:
+    """Whether it is the kind of instrument that the engine prices."""
+    return instrument._suits(engine) if isinstance(instrument, Attached) else _suits(instrument, engine)
 
 
 @functools.cache
 def _attached_class(original: type) -> type:
-    mixin = _Vanilla if issubclass(original, ql.VanillaOption) else _Basket
+    mixin = next(mixin for native, mixin in _MIXINS.items() if issubclass(original, native))
     # A user's subclass comes first, so that its overrides still run and reach ours through super().
     bases = (mixin,) if original in ATTACHABLE else (original, mixin)
     return type(original.__name__, bases, {"__module__": original.__module__, "__doc__": original.__doc__})
@@ -241,19 +289,33 @@ def _read_payoff_and_expiry(option: ql.Option) -> OptionTerms:
     if (style := _style(exercise)) != ql.Exercise.European:
         name = "American" if style == ql.Exercise.American else "Bermudan"
         raise RefusedError(f"the exercise is {name}; for a qlext engine it must be European")
-    return replace(read_payoff(_payoff(unwrapped)), expiry=_last_date(exercise))
+    terms = OptionTerms("plain", 1, 0.0) if isinstance(option, ql.MargrabeOption) else read_payoff(_payoff(unwrapped))
+    return replace(terms, expiry=_last_date(exercise))
+
+
+def _as_seen_by(engine: PricingEngine, terms: OptionTerms) -> OptionTerms:
+    """An engine for two assets isn't shown further weights of 0."""
+    weights = terms.weights
+    return (
+        replace(terms, weights=weights[:2]) if engine.max_assets == 2 < len(weights) and not any(weights[2:]) else terms
+    )
 
 
 def _read_option(
     option: ql.Option, engine: PricingEngine, known: OptionTerms | None, complaint: str = ""
 ) -> OptionTerms | None:
     terms = known or _read_payoff_and_expiry(option)
-    check_terms(engine, terms)
-    if known is None and isinstance(option, ql.BasketOption):
+    check_payoff(engine, terms)
+    if isinstance(option, ql.VanillaOption):
+        return terms
+    if known is None:
         if _is_expired(wheel.unwrap(option)):
             return None
-        terms = read_weights(option, terms, complaint)
-        check_terms(engine, terms)
+        is_margrabe = isinstance(option, ql.MargrabeOption)
+        terms = (
+            read_quantities(option, terms) if is_margrabe else read_weights(option, terms, engine.max_assets, complaint)
+        )
+    check_terms(engine, _as_seen_by(engine, terms))
     return terms
 
 
@@ -270,11 +332,14 @@ def _leave_native(instrument: ql.Instrument, engine: PricingEngine) -> None:
     try:
         if isinstance(instrument, ql.BasketOption):  # reading its weights will disturb its native engine
             native = take_over(instrument, known_frozen, spread_witness())
+        elif isinstance(instrument, ql.MargrabeOption):
+            native = take_over(instrument, known_frozen)
         if isinstance(instrument, Attached):
             terms = instrument._read_terms(engine)
         else:
             terms = _read_option(instrument, engine, None, native.complaint if native else "")
             _adopt(instrument)._option_terms = terms  # type: ignore[attr-defined]
+            terms = terms and _as_seen_by(engine, terms)
     except RefusedError:
         if native is not None and native.frozen is not None:
             _adopt(instrument)._use(native.engine, None, native.frozen)
@@ -294,10 +359,12 @@ def attach(instrument: Instrument, engine: PricingEngine) -> Instrument:
     """
     subject: Any = instrument
     if not isinstance(subject, ql.Instrument):
-        raise wrong_type("instrument", subject, "a ql.VanillaOption, ql.BasketOption or DigitalCapFloor")
+        raise wrong_type(
+            "instrument", subject, "a ql.VanillaOption, ql.BasketOption, ql.MargrabeOption or one of qlext's"
+        )
     if not isinstance(engine, PricingEngine):
         raise wrong_type("engine", engine, "a qlext.PricingEngine (a native one goes to setPricingEngine)")
-    if not isinstance(subject, engine.instrument_type) or not isinstance(subject, (Attached, *ATTACHABLE)):
+    if not suits(subject, engine):
         raise RefusedError(
             f"instrument is a {type(subject).__name__}; for {type(engine).__name__} it must be a "
             f"{engine.instrument_type.__name__}"

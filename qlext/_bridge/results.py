@@ -7,6 +7,7 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import QuantLib as ql
 
 from qlext._arguments import wrong_type
@@ -14,6 +15,7 @@ from qlext._bridge import wheel
 from qlext._bridge.engine import PricingEngine, node_of, observe_attributes, price_of
 from qlext._bridge.observe import Node, Pending, Section, clock
 from qlext._errors import NotProvidedError, PricingError
+from qlext.formulas._arrays import Array, reals
 
 _freeze, _unfreeze, _is_expired = (wheel.method(ql.Instrument, name) for name in ("freeze", "unfreeze", "isExpired"))
 _forwards_all = ql.LazyObject.forwardsAllNotifications
@@ -151,6 +153,15 @@ class Attachment(Node):
         if self.value is not None and type(greeks) is dict:
             self.greeks = greeks
         return self._provided(name, greeks.get(name))
+
+    def array(self, instrument: ql.Instrument, name: str) -> Array:
+        found = (self._lazy(instrument, "greeks") or _NONE).get(name)
+        if self.results is _EXPIRED:
+            count = len(self.terms.weights if self.terms else getattr(self.engine, "processes", ()))
+            return np.zeros(count if name in ("deltas", "vegas") else (count, count))
+        if found is None:
+            self._provided(name, None)
+        return reals(f"{name} from {type(self.engine).__name__}", np.asarray(found)).astype(float)
 
     def error_estimate(self, instrument: ql.Instrument) -> float:
         return self._provided("error estimate", self._lazy(instrument, "error_estimate"))

@@ -84,6 +84,16 @@ def parts_of(terms: OptionTerms) -> Parts:
     return Parts(side, strike, 1.0, 0.0, 0.0)
 
 
+def on_asset(terms: OptionTerms) -> Contract:
+    """A contract on one weighted leg, with its payoff restated on the asset's own price."""
+    contract = contract_of(terms)
+    (side, trigger, plain, cash, cash_per_strike), (weight,) = contract.parts, contract.weights
+    if weight == 1.0:
+        return contract
+    parts = Parts(math.copysign(1.0, side * weight), trigger / weight, plain * abs(weight), cash, cash_per_strike)
+    return contract._replace(parts=parts, strike=contract.strike / weight)
+
+
 def payoff_details(terms: OptionTerms) -> dict[str, object]:
     """The payoff's part of ``additionalResults()``."""
     names = "payoff", "option_type", "strike", "cash", "second_strike"

@@ -10,6 +10,8 @@ from qlext._bridge.engine import PricingEngine, follow, is_users
 from qlext._bridge.observe import Node
 from qlext._bridge.results import FROM_READING
 from qlext._engines.pricer import Pricer
+from qlext._errors import RefusedError
+from qlext._instruments.cash_settled import CashTerms
 
 Result = TypeVar("Result")
 
@@ -56,6 +58,7 @@ def _from_reading(method: Callable[[Any, Any, Any], Result]) -> Callable[[Any, A
 
 
 class BuiltInEngine(PricingEngine):
+    _PricingEngine__is_built_in = True
     __setup: _Setup
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -99,36 +102,57 @@ class BuiltInEngine(PricingEngine):
         shown = (f"{name}={text}" for name, text in given.items() if text != repr(parameters[name].default))
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    def _PricingEngine__check(self, terms: Any) -> None:
+        is_new = type(terms) is CashTerms and self.max_assets <= 2
+        if is_new and any(getattr(type(self), name) is not getattr(BuiltInEngine, name) for name in _RESULTS):
+            raise RefusedError(
+                f"instrument is a CashSettledOption; {type(self).__name__} overrides a result, and its terms would "
+                "not show the payment date or the fixings. Use the built-in engine"
+            )
+        self.__setup.pricer.check(terms, type(self).__name__)
+
+    def __serving(self, terms: Any) -> Pricer:
+        pricer = self.__setup.pricer
+        return pricer.serving(terms) if type(terms) is CashTerms else pricer
+
     def _PricingEngine__price(self, terms: Any) -> tuple[float, Any]:
         if type(self).calculate is not _CALCULATE or "calculate" in self.__dict__:
             return self.calculate(terms), None
-        return self.__setup.pricer.price(terms)
+        pricer = self.__setup.pricer
+        if type(terms) is CashTerms:
+            pricer = pricer.serving(terms)
+        value, reading = pricer.price(terms)
+        return value, (pricer, reading)
 
     def calculate(self, terms: Any) -> float:
-        return self.__setup.pricer.price(terms)[0]
+        return self.__serving(terms).price(terms)[0]
 
     @_from_reading
-    def greeks(self, terms: Any, reading: Any) -> dict[str, float]:
-        greeks = self.__setup.pricer.with_risk(terms, reading).greeks()
+    def greeks(self, terms: Any, source: Any) -> dict[str, float]:
+        pricer, reading = source or (self.__serving(terms), None)
+        greeks = pricer.with_risk(terms, reading).greeks()
         del greeks["NPV"]
         return greeks
 
     @_from_reading
-    def error_estimate(self, terms: Any, reading: Any) -> float | None:
-        return self.__setup.pricer.record_of(terms, reading).error_estimate()
+    def error_estimate(self, terms: Any, source: Any) -> float | None:
+        pricer, reading = source or (self.__serving(terms), None)
+        return pricer.record_of(terms, reading).error_estimate()
 
     @_from_reading
-    def additional_results(self, terms: Any, reading: Any) -> dict[str, Any]:
-        pricer = self.__setup.pricer
+    def additional_results(self, terms: Any, source: Any) -> dict[str, Any]:
+        pricer, reading = source or (self.__serving(terms), None)
         return pricer.details(terms, pricer.record_of(terms, reading))
 
 
+_RESULTS = ("calculate", "greeks", "error_estimate", "additional_results")
 _CALCULATE = BuiltInEngine.calculate
 
 
-def pricer_of(engine: object) -> Pricer | None:
+def pricer_of(engine: object, terms: object = None) -> Pricer | None:
     """The pricer of a built-in engine, or of a user's subclass, which may give another price."""
-    return vars(engine)[_SETUP].pricer if isinstance(engine, BuiltInEngine) else None
+    pricer = vars(engine)[_SETUP].pricer if isinstance(engine, BuiltInEngine) else None
+    return pricer.serving(terms) if pricer is not None and type(terms) is CashTerms else pricer
 
 
 def is_unchanged(engine: object) -> bool:

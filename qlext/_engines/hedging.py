@@ -56,9 +56,11 @@ def hedge(kit: Kit, parts: Parts, step: float, side: str) -> list[Position]:
     if digitals:
         positions += [*times(digitals / (high - low), call(low)), *times(-digitals / (high - low), call(high))]
     if parts.plain:
-        positions += times(parts.side, call(strike))
-    if parts.side < 0.0:
-        positions += note() if parts.plain else times(parts.cash, bond())
+        positions += times(parts.plain, call(strike))
+    if parts.side < 0.0:  # by parity
+        in_bonds = parts.cash + parts.plain * strike
+        positions += times(-parts.plain, note()) if parts.plain else []
+        positions += times(in_bonds, bond()) if abs(in_bonds) > 1e-15 * abs(parts.cash) else []
     totals: dict[int, Position] = {}
     for weight, instrument in positions:
         totals[id(instrument)] = Position(totals.get(id(instrument), (0.0,))[0] + weight, instrument)

@@ -56,6 +56,13 @@ class Pricer:
     has_correlation = False
     kept: Sequence[Node] = ()  # whatever it keeps between calculations
 
+    def check(self, terms: Any, engine: str) -> None:
+        """Refuse terms that the engine's class takes, but that these arguments don't."""
+
+    def serving(self, terms: Any) -> "Pricer":
+        """The pricer for a `CashSettledOption` as it stands today."""
+        return self
+
     def shockable(self) -> Sequence[tuple[str, object]]:
         """Each handle that it reads, after the kind of shock that moves it."""
         raise NotImplementedError

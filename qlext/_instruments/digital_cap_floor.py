@@ -2,18 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import QuantLib as ql
 
 from qlext._arguments import flag, wrong_type
 from qlext._bridge.engine import PricingEngine
-from qlext._bridge.instrument import Attached, greek
+from qlext._bridge.instrument import greek
 from qlext._bridge.observe import Source
 from qlext._bridge.payoff import read_payoff
 from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms, describe, parts_of
 from qlext._errors import RefusedError
+from qlext._instruments.own import OwnInstrument
 from qlext._market.coupons import Leg, read_leg
 from qlext.formulas._arrays import Array
 
@@ -46,7 +47,7 @@ class CapTerms:
         return self._last[1]
 
 
-class DigitalCapFloor(Attached, ql.Stock):
+class DigitalCapFloor(OwnInstrument):
     """Each coupon of ``leg`` pays nominal * accrual * payoff(its rate) on its payment date.
 
     Price it with a `DigitalCapFloorEngine`. ``delta()`` and ``gamma()`` are to a parallel move in the index's
@@ -59,9 +60,10 @@ class DigitalCapFloor(Attached, ql.Stock):
         include_strike: Whether a fixing exactly at the strike pays.
     """
 
+    _engines = "qlext.DigitalCapFloorEngine or qlext.LinearTsrEngine"
+
     def __init__(self, leg: Iterable[ql.CashFlow], payoff: ql.Payoff, *, include_strike: bool = True) -> None:
-        # ql.Stock is the simplest ql.Instrument that can be built. Its quote stays empty, so C++ fails loudly.
-        super().__init__(ql.QuoteHandle())
+        super().__init__()
         wanted = "a ql.CashOrNothingPayoff or ql.AssetOrNothingPayoff"
         if not isinstance(payoff, ql.Payoff):
             raise wrong_type("payoff", payoff, wanted)
@@ -84,22 +86,5 @@ class DigitalCapFloor(Attached, ql.Stock):
         if hasattr(ql.Swap, "deepUpdate"):  # the wheel reaches coupons only through an instrument
             ql.Swap([period.native for period in self._terms.leg.periods], []).deepUpdate()
         super().deepUpdate()
-
-    def _native(self, name: str) -> Any:
-        if name in ("freeze", "unfreeze", "deepUpdate", "pricingEngine"):
-            return super()._native(name)
-        if self.isExpired() and name == "NPV":
-            return 0.0
-        raise RuntimeError("null pricing engine: give this DigitalCapFloor a qlext.DigitalCapFloorEngine")
-
-    def setPricingEngine(self, engine: PricingEngine | None) -> None:
-        """Price with ``engine``, a `DigitalCapFloorEngine`, from now on."""
-        if engine is not None and not isinstance(engine, PricingEngine):
-            raise wrong_type("engine", engine, "a qlext.DigitalCapFloorEngine")
-        super().setPricingEngine(engine)
-
-    def isExpired(self) -> bool:
-        """Whether every coupon has been paid."""
-        return self._last.hasOccurred()
 
     skewSensitivity = greek("skewSensitivity", "Change in value per unit of every smile's slope, d vol / d strike.")

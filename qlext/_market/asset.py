@@ -76,12 +76,16 @@ class Asset:
         """Whether the dividend curve is the risk-free curve itself, as in a ``ql.BlackProcess``."""
         return wheel.address(self.rates.handle.currentLink()) == wheel.address(self.dividends.handle.currentLink())
 
+    def spot(self) -> float:
+        spot = self.quote.value(f"{self.name}: the spot")
+        if not self._lowest < spot < math.inf:
+            wanted = "finite" if self._lowest else "positive and finite"
+            raise PricingError(f"{self.name}: the spot is {spot!r}; it must be {wanted}")
+        return spot
+
     def forward(self, day: int) -> float:
         try:
-            spot = self.quote.value("the spot")
-            if not self._lowest < spot < math.inf:
-                raise PricingError(f"the spot is {spot!r}; it must be {'' if self._lowest else 'positive and '}finite")
-            return spot * self.dividends.discount(day) / self.rates.discount(day)
+            return self.spot() * self.dividends.discount(day) / self.rates.discount(day)
         except PricingError as error:
             raise self.named(error) from None
 

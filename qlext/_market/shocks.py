@@ -11,9 +11,11 @@ import QuantLib as ql
 from qlext._arguments import wrong_type
 from qlext._bridge.wheel import address
 from qlext._errors import PricingError
+from qlext._market import strips
 from qlext._market.asset import Asset
+from qlext._market.correlation import Correlation, CorrelationMatrix, require_possible
 from qlext._market.dates import iso
-from qlext._market.sources import Correlation, Curve, Discounting
+from qlext._market.sources import Curve, Discounting
 from qlext._market.view import Lognormal, Market
 from qlext.formulas import _arrays
 from qlext.formulas._arrays import Array, Numbers
@@ -58,8 +60,8 @@ def _by_target(kind: str, named: list[tuple[str, int, Any]]) -> dict[int, tuple[
     """One kind of shock: its name in messages and its values, by the address of what it moves."""
     found: dict[int, tuple[str, Array]] = {}
     for name, target, values in named:
-        if np.size(values) > MAX_SCENARIOS:
-            raise ValueError(f"{name} has {np.size(values):,} entries; it must have at most {MAX_SCENARIOS:,}")
+        if (size := len(values) if isinstance(values, range) else np.size(values)) > MAX_SCENARIOS:
+            raise ValueError(f"{name} has {size:,} entries; it must have at most {MAX_SCENARIOS:,}")
         array = _arrays.reals(name, values).astype(float)
         if array.ndim > 1 or not array.size:
             raise ValueError(f"{name} has shape {array.shape}; it must be a number, or one number per scenario")
@@ -100,6 +102,7 @@ class ShockedMarket(Market):
             shown = ", ".join(f"{name} {length}" for name, length in lengths.items())
             raise ValueError(f"the shocks' lengths are {shown}; they must be equal, with one entry per scenario")
         self.scenarios = next(iter(lengths.values()), 1)
+        self.shape = (self.scenarios,)
 
     def require_keys_among(self, shockable: Iterable[tuple[str, Any]]) -> None:
         """``shockable`` has each (kind, handle) that the book reads."""
@@ -148,10 +151,10 @@ class ShockedMarket(Market):
         except PricingError as error:
             raise asset.named(error) from None
 
-    def std_dev(self, vol: Numbers, root_time: Numbers, handle: object, day: Numbers) -> Array:
+    def std_dev(self, vol: Numbers, root_time: Numbers, handle: object, day: Numbers, normal: bool = False) -> Array:
         shocked = vol + self.shift("vol", handle)
         std_dev = shocked * root_time
-        if (bad := (std_dev < 0.0) | (std_dev > MAX_STD_DEV)).any():
+        if (bad := (std_dev < 0.0) | (std_dev > (math.inf if normal else MAX_STD_DEV))).any():
             first = np.unravel_index(bad.argmax(), bad.shape)
             when, found = (np.broadcast_to(x, bad.shape)[first] for x in (day, shocked))
             raise PricingError(
@@ -161,8 +164,35 @@ class ShockedMarket(Market):
         return std_dev
 
     def quoted_correlation(self, correlation: Correlation, day: int) -> Array:
-        shift = self.shift("correlation", correlation.quote and correlation.quote.handle)
-        return super().quoted_correlation(correlation, day) + shift
+        return super().quoted_correlation(correlation, day) + self._correlation_shift(correlation, day)
+
+    def _correlation_shift(self, correlation: Correlation, day: int) -> Numbers:
+        return sum(
+            share * self.shift("correlation", quote and quote.handle) for share, quote in correlation.shares(day)
+        )
+
+    def correlations(self, matrix: CorrelationMatrix, day: int) -> Array:
+        today = matrix.value(day)
+        shifts = self.shift("correlation", None)[:, :, None] * np.ones_like(today)
+        for (i, j), entry in matrix.moving.items():
+            shifts[:, i, j] = self._correlation_shift(entry, day)[:, 0]
+        shifts = np.where(shifts != 0.0, shifts, shifts.transpose(0, 2, 1)) * (1.0 - np.eye(len(today)))
+        shocked = self.correlation(today, shifts)
+        for scenario in np.flatnonzero(shifts.any(axis=(1, 2))).tolist():
+            require_possible(shocked[scenario], f"in scenario {scenario} the ")
+        return shocked
+
+    def strip(self, asset: Asset, days: Array, normal: bool) -> tuple[Array, Array]:
+        forwards = strips.forwards(asset, days) * (1.0 + self.shift("spot", asset.quote.handle))
+        for curve, sign, in_role in ((asset.rates, 1.0, True), (asset.dividends, -1.0, asset.is_future())):
+            shift = self.shift("rate", curve.handle, in_role=in_role)
+            forwards = forwards * np.exp(sign * shift * curve.times(strips.from_start(curve, days)))
+        distinct, where = np.unique(forwards, axis=0, return_inverse=True)
+        vols, root_times = strips.vols_and_root_times(asset, days, distinct)
+        try:
+            return forwards, self.std_dev(vols[where.ravel()], root_times, asset.surface.handle, days, normal)
+        except PricingError as error:
+            raise asset.named(error) from None
 
     def correlation(self, quoted: Numbers, constant: Numbers) -> Array:
         shocked = np.add(quoted, constant)

@@ -85,28 +85,25 @@ class Quote(Handled):
             raise PricingError(f"{name} has no value ({error}); link or set its quote") from None
 
 
-class Correlation:
+class Parameter:
     """A number, or a quote that is checked each time it is read."""
 
-    def __init__(self, value: QuoteLike) -> None:
+    def __init__(self, name: str, value: QuoteLike, low: float, high: float, or_else: str = "") -> None:
+        self._name, self._low, self._high = name, low, high
         self.quote: Quote | None = None
         self.constant = 0.0
         if isinstance(value, numbers.Real):
-            self.constant = real("correlation", value, -1.0, 1.0)
+            self.constant = real(name, value, low, high)
         elif isinstance(value, ql.Quote | ql.QuoteHandle):
-            self.quote = Quote(as_handle("correlation", value, ql.Quote, ql.QuoteHandle))
+            self.quote = Quote(as_handle(name, value, ql.Quote, ql.QuoteHandle))
         else:
-            raise wrong_type("correlation", value, "a number, a ql.Quote or a ql.QuoteHandle")
-
-    @property
-    def key(self) -> Hashable:
-        return self.quote and self.quote.key
+            raise wrong_type(name, value, f"a number, a ql.Quote or a ql.QuoteHandle{or_else}")
 
     def value(self) -> float:
         if self.quote is None:
             return self.constant
-        value = self.quote.value("correlation")
-        return value if -1.0 <= value <= 1.0 else real("correlation", value, -1.0, 1.0)
+        value = self.quote.value(self._name)
+        return value if self._low <= value <= self._high else real(self._name, value, self._low, self._high)
 
 
 class TermStructure(Handled):
@@ -122,7 +119,10 @@ class TermStructure(Handled):
         cls._day_counter = staticmethod(wheel.method(handle_class, "dayCounter"))
 
     def reference_day(self) -> int:
-        return day_of(self._reference(self.unwrapped))
+        try:
+            return day_of(self._reference(self.unwrapped))
+        except RuntimeError as error:
+            raise PricingError(f"a curve or surface can't be read ({error}); link its handle") from None
 
     def _each(self, read: Callable[..., float], dates: Iterable[wheel.Unwrapped], *more: Iterable[float]) -> Array:
         """Many readings with little overhead, or a NaN if QuantLib declines any."""

@@ -1,10 +1,18 @@
 """The market as an engine reads it. This is the live one, and `shocks` has the shocked one."""
 
+import contextlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from qlext._errors import PricingError
+from qlext._market import strips
 from qlext._market.asset import Asset
-from qlext._market.sources import Correlation, Discounting
-from qlext.formulas._arrays import Numbers
+from qlext._market.correlation import Correlation, CorrelationMatrix
+from qlext._market.dates import today
+from qlext._market.sources import Discounting
+from qlext.formulas._arrays import Array, Numbers
 
 
 class Lognormal(NamedTuple):
@@ -14,6 +22,8 @@ class Lognormal(NamedTuple):
 
 class Market:
     """Gives a number for each reading. A shocked market gives a column, with a row for each scenario."""
+
+    shape: tuple[int, ...] = ()  # of the scenarios
 
     def shifts_any(self, kind: str) -> bool:
         return False
@@ -31,16 +41,36 @@ class Market:
     def lognormal(self, asset: Asset, day: int) -> Lognormal:
         return Lognormal(*asset.lognormal(day))
 
-    def std_dev(self, vol: Numbers, root_time: Numbers, handle: object, day: Numbers) -> Numbers:
+    def std_dev(self, vol: Numbers, root_time: Numbers, handle: object, day: Numbers, normal: bool = False) -> Numbers:
         """The standard deviation, where the structure behind ``handle`` gives ``vol`` today."""
         return vol * root_time
 
     def quoted_correlation(self, correlation: Correlation, day: int) -> Numbers:
         """All but a correlation's constant part, so that trades that differ only in that share a reading."""
-        return 0.0 if correlation.quote is None else correlation.value()
+        return correlation.value(day) - correlation.constant
 
     def correlation(self, quoted: Numbers, constant: Numbers) -> Numbers:
         return quoted + constant
+
+    def correlations(self, matrix: CorrelationMatrix, day: int) -> Array:
+        return matrix.value(day)
+
+    def strip(self, asset: Asset, days: Array, normal: bool) -> tuple[Array, Array]:
+        return strips.strip(asset, days, normal)
+
+    def strips(self, assets: Sequence[Asset], days: Array, spans: Sequence[int], normal: bool) -> tuple[Array, Array]:
+        """Forwards and deviations, as legs x days. Each leg is read on as many days as its span."""
+        if self is LIVE and len(days) == 1 and all(spans) and (day := days.item()) > today():
+            with contextlib.suppress(PricingError):  # the same, in a fifth of the time
+                found = np.array([asset.lognormal(day) for asset in assets])
+                return found[:, :1], found[:, 1:]
+        forwards, std_devs = np.zeros((2, *self.shape, len(assets), len(days)))
+        for leg, (asset, span) in enumerate(zip(assets, spans, strict=True)):
+            for table, row in zip(
+                (forwards, std_devs), self.strip(asset, days[:span], normal) if span else (), strict=False
+            ):
+                table[..., leg, :] = strips.padded(row, len(days))
+        return forwards, std_devs
 
 
 LIVE = Market()

@@ -4,7 +4,7 @@ import QuantLib as ql
 
 from qlext._arguments import wrong_type
 from qlext._bridge.engine import PricingEngine
-from qlext._bridge.instrument import require_attachment
+from qlext._bridge.instrument import require_attachment, suits
 from qlext._engines.built_in import pricer_of
 from qlext._engines.routes import Route
 from qlext._validation.report import Report, judge
@@ -22,9 +22,9 @@ def cross_validate(instrument: ql.Instrument, *, like: PricingEngine | None = No
             Without it there is nothing to compare with, and the report says so.
     """
     attachment = require_attachment("instrument", instrument)
-    if like is not None and not (pricer_of(like) and isinstance(instrument, like.instrument_type)):
+    if like is not None and not (pricer_of(like) and suits(instrument, like)):
         raise wrong_type("like", like, f"one of qlext's engines for a {type(instrument).__name__}")
-    pricer, price = pricer_of(like or attachment.engine), instrument.NPV()
+    pricer, price = pricer_of(like or attachment.engine, attachment.terms), instrument.NPV()
     if instrument.isExpired():
         routes = [Route("expiry", lambda: (0.0, 0.0))]
     elif pricer is not None:

@@ -28,6 +28,8 @@ def numeric(name: str, value: Any, *, sides: bool = False) -> NDArray[Any]:
     """With ``sides``, "call" and "put" stand for +1 and -1."""
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiuO":
         value = np.ma.filled(value.astype(object if value.dtype.kind == "O" else float), np.nan)
+    if isinstance(value, range):
+        require_size(name, (len(value),))
     array = np.asarray(value)
     require_size(name, array.shape)
     if array.dtype.kind in "fiu":

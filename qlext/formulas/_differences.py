@@ -37,12 +37,15 @@ class Derivatives(NamedTuple):
 
 def _along(value: Callable[[float], float], centre: float, step: float, rough: float) -> tuple[float, float, float]:
     """The first two derivatives at 0 of ``value``, which is ``centre`` there, and the step that gave them."""
-    for tried in (step, step / 3.0, step / 9.0):
-        up, down, far_up, far_down = (value(multiple * tried) - centre for multiple in (1.0, -1.0, 2.0, -2.0))
+    up, down, far_up, far_down = (value(multiple * step) - centre for multiple in (1.0, -1.0, 2.0, -2.0))
+    first, second = 8.0 * (up - down) - (far_up - far_down), 16.0 * (up + down) - (far_up + far_down)
+    for _ in range(3):
         if abs(far_up + far_down - 4.0 * (up + down)) <= rough:
             break
-    first = (8.0 * (up - down) - (far_up - far_down)) / (12.0 * tried)
-    return first, (16.0 * (up + down) - (far_up + far_down)) / (12.0 * tried * tried), tried
+        step *= 0.5
+        far_up, far_down, up, down = up, down, value(step) - centre, value(-step) - centre
+        first, second = 3.0 * (far_up - far_down), 3.0 * (far_up + far_down)  # second order, which has less noise
+    return first / (12.0 * step), second / (12.0 * step * step), step
 
 
 def forward_derivatives(

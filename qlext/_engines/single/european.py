@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import QuantLib as ql
 
-from qlext._bridge.terms import OptionTerms, Parts, contract_of, payoff_details
-from qlext._engines.pricer import Pricer, Record
+from qlext._bridge.terms import OptionTerms, Parts, on_asset, payoff_details
+from qlext._engines.basket.pricer import OneDatePricer
+from qlext._engines.pricer import Record
 from qlext._errors import PricingError
 from qlext._market.asset import Asset, Process
 from qlext._market.columns import At
@@ -42,6 +43,7 @@ class EuropeanRisk(NamedTuple):
 class European(Record):
     parts: Parts
     strike: Numbers
+    weight: Numbers  # of the leg, in the contract's own strike
     expiry: Numbers
     forward: Numbers
     discount: Numbers
@@ -82,7 +84,7 @@ class European(Record):
             "thetaPerDay": theta / DAYS_PER_YEAR,
             "rho": held * risk.rate_time - value * risk.discount_time,
             "dividendRho": -held * risk.dividend_time,
-            "strikeSensitivity": per_strike + discount * parts.cash_per_strike * float(option.digital),
+            "strikeSensitivity": per_strike / self.weight + discount * parts.cash_per_strike * float(option.digital),
             "itmCashProbability": float(option.digital),
         }
         if value or not per_forward:
@@ -111,19 +113,21 @@ class _Strike(NamedTuple):
 class EuropeanTrade(NamedTuple):
     parts: Parts
     strike: Numbers
+    weight: Numbers  # of the leg, in the contract's own strike
     expiry: Numbers
     asset: At
     payment: At
     smile: At
 
 
-class EuropeanPricer(Pricer):
+class EuropeanPricer(OneDatePricer):
     record_type: type[European]
     setting: object
 
     def __init__(self, process: Process, discount_curve: CurveLike | None, section: ql.SmileSection | None) -> None:
         self.is_normal, shift = (False, 0.0) if section is None else section_kind(section)
         self.asset, self.section = Asset("process", process, signed=self.is_normal or shift > 0.0), section
+        self.assets = (self.asset,)
         self.discounting = Discounting(discount_curve, self.asset.rates)
 
     def smile(self, day: int) -> Smile:
@@ -143,9 +147,9 @@ class EuropeanPricer(Pricer):
         return [*self.asset.shockable(), ("rate", self.discounting.curve().handle)]
 
     def trade(self, terms: OptionTerms) -> EuropeanTrade:
-        parts, strike, expiry, payment, *_ = contract_of(terms)
+        parts, strike, expiry, payment, (weight,), _ = on_asset(terms)
         places = At(self.asset, expiry), At(self.discounting, payment), At(_Strike(self, strike), expiry)
-        return EuropeanTrade(parts, strike, expiry, *places)
+        return EuropeanTrade(parts, strike, weight, expiry, *places)
 
     def read(self, trades: EuropeanTrade, market: Market, risk: bool = False) -> European:
         forward, discount = trades.asset.read(market.forward), trades.payment.read(market.discount)
@@ -160,8 +164,8 @@ class EuropeanPricer(Pricer):
                 f"{-np.min(smile.shift):g}, minus the smile's shift"
             )
         handle = self.asset.surface.handle if self.section is None else None
-        std_dev = market.std_dev(smile.point.vol, smile.root_time, handle, trades.expiry)
-        contract = trades.parts, trades.strike, trades.expiry
+        std_dev = market.std_dev(smile.point.vol, smile.root_time, handle, trades.expiry, self.is_normal)
+        contract = trades.parts, trades.strike, trades.weight, trades.expiry
         found = self._read_risk(trades, smile.point) if risk else None
         return self.record_type(*contract, forward, discount, std_dev, smile, self.is_normal, self.setting, found)
 

@@ -6,7 +6,7 @@ import QuantLib as ql
 
 from qlext._bridge.native import live_quote
 from qlext._bridge.observe import Source, clock
-from qlext._bridge.terms import OptionTerms, contract_of
+from qlext._bridge.terms import OptionTerms, on_asset
 from qlext._engines.hedging import Kit, Position, hedge, priced, starts_late, worth, zero_coupon_bond
 from qlext._engines.routes import native_forward
 from qlext._engines.single.european import EuropeanPricer
@@ -14,15 +14,29 @@ from qlext._market.dates import DAYS_PER_YEAR, date_of, today
 from qlext.formulas._skew import SmileOption
 
 
+def paying_later(curve: ql.YieldTermStructureHandle, expiry: int, payment: int) -> ql.YieldTermStructureHandle:
+    """A curve whose discount factor for ``expiry`` is ``curve``'s for ``payment``, as the market moves."""
+    if payment == expiry:
+        return curve
+
+    def rate() -> float:
+        return -math.log(curve.discount(date_of(payment))) * DAYS_PER_YEAR / max(expiry - today(), 1)
+
+    quote = live_quote(rate, Source.of(curve), clock())
+    return ql.YieldTermStructureHandle(ql.FlatForward(0, ql.NullCalendar(), quote, ql.Actual365Fixed()))
+
+
 def _kit(pricer: EuropeanPricer, terms: OptionTerms) -> Kit:
-    asset, day, curve = pricer.asset, contract_of(terms).expiry, pricer.discounting.curve().handle
+    asset, day, curve = pricer.asset, on_asset(terms).expiry, pricer.discounting.curve().handle
+    payment = on_asset(terms).payment
+    deferred = paying_later(curve, day, payment)
     handles = asset.quote.handle, asset.dividends.handle, asset.rates.handle
 
     def native(payoff: ql.Payoff, vol: ql.BlackVolTermStructureHandle) -> list[Position]:
         if (forward := asset.forward(day)) <= 0.0:
             raise ValueError(f"the forward is {forward:g}; QuantLib's option engines need a positive one to hedge")
         option = ql.VanillaOption(payoff, ql.EuropeanExercise(terms.expiry))
-        return priced(option, ql.AnalyticEuropeanEngine(ql.BlackScholesMertonProcess(*handles, vol), curve))
+        return priced(option, ql.AnalyticEuropeanEngine(ql.BlackScholesMertonProcess(*handles, vol), deferred))
 
     def native_call(strike: float, vol: ql.BlackVolTermStructureHandle) -> list[Position]:
         return native(ql.PlainVanillaPayoff(ql.Option.Call, strike), vol)
@@ -30,7 +44,7 @@ def _kit(pricer: EuropeanPricer, terms: OptionTerms) -> Kit:
     def bond() -> list[Position]:
         if starts_late(curve):  # a bond would count as paid up to two days before the option expires
             return native(ql.CashOrNothingPayoff(ql.Option.Call, 0.0, 1.0), constant(0.0))
-        return zero_coupon_bond(1.0, day, curve)
+        return zero_coupon_bond(1.0, payment, curve)
 
     def constant(vol: float | ql.QuoteHandle) -> ql.BlackVolTermStructureHandle:
         return ql.BlackVolTermStructureHandle(ql.BlackConstantVol(0, ql.NullCalendar(), vol, ql.Actual365Fixed()))
@@ -70,12 +84,12 @@ def _kit(pricer: EuropeanPricer, terms: OptionTerms) -> Kit:
 
 
 def hedge_option(pricer: EuropeanPricer, terms: OptionTerms, step: float, side: str) -> list[Position]:
-    return hedge(_kit(pricer, terms), contract_of(terms).parts, step, side)
+    return hedge(_kit(pricer, terms), on_asset(terms).parts, step, side)
 
 
 def formula_hedge(pricer: EuropeanPricer, terms: OptionTerms, step: float, side: str) -> list[Position]:
     """The same hedge at today's values by QuantLib's formulas, which take negative prices. It is for checking."""
-    contract = contract_of(terms)
+    contract = on_asset(terms)
     smile, forward = pricer.smile(contract.expiry), native_forward(pricer.asset.process, terms.expiry)
     discount = pricer.discounting.curve().handle.discount(date_of(contract.payment))
 

@@ -5,7 +5,8 @@ import functools
 from qlext._engines.spread.legs import SpreadEngine
 from qlext._engines.spread.lognormal import LognormalPricer, Method
 from qlext._market.asset import Process
-from qlext._market.sources import CurveLike, QuoteLike
+from qlext._market.correlation import CorrelationLike
+from qlext._market.sources import CurveLike
 from qlext.formulas._kernels import entries
 
 _pricer = functools.partial(LognormalPricer, Method(entries.CLOSED_FORM, "standard"))
@@ -19,7 +20,12 @@ class BjerksundStenslandSpreadEngine(SpreadEngine):
     """
 
     def __init__(
-        self, process1: Process, process2: Process, correlation: QuoteLike, *, discount_curve: CurveLike | None = None
+        self,
+        process1: Process,
+        process2: Process,
+        correlation: CorrelationLike,
+        *,
+        discount_curve: CurveLike | None = None,
     ) -> None:
         legs = {"process1": process1, "process2": process2, "correlation": correlation}
         super().__init__(_pricer, **legs, discount_curve=discount_curve)

@@ -11,7 +11,8 @@ from qlext._engines.spread.lognormal import FLAT, Inputs, LognormalPricer, Metho
 from qlext._engines.spread.model import ModelPricer, Price
 from qlext._errors import RefusedError
 from qlext._market.asset import Process
-from qlext._market.sources import CurveLike, QuoteLike
+from qlext._market.correlation import CorrelationLike
+from qlext._market.sources import CurveLike
 from qlext.formulas import _differences
 from qlext.formulas._differences import Derivatives
 from qlext.formulas._fourier.bound import lower_bound
@@ -81,7 +82,7 @@ class _Optimal(_Standard):
 
 
 def _pricer(
-    correlation: QuoteLike | None, model: Model | None, damping: float | None, optimize: bool, **market: Any
+    correlation: CorrelationLike | None, model: Model | None, damping: float | None, optimize: bool, **market: Any
 ) -> SpreadPricer:
     if (correlation is None) == (model is None):
         given = "neither is" if model is None else "both are"
@@ -98,7 +99,7 @@ class CaldanaFusaiSpreadEngine(SpreadEngine):
 
     Args:
         process1, process2: Black-Scholes processes, which give the forwards.
-        correlation: For lognormal legs with the processes' vols: a number, a ``ql.Quote`` or a handle.
+        correlation: For lognormal legs with the processes' vols: a number, a quote, or a dict of them by date.
         model: In place of ``correlation``, any object with ``characteristic_function(u1, u2, t)``. The
             processes' vols are then unused. Assigning either of the two clears the other.
         damping: The inversion's damping, a positive number. The price doesn't depend on it, and one that
@@ -111,7 +112,7 @@ class CaldanaFusaiSpreadEngine(SpreadEngine):
         self,
         process1: Process,
         process2: Process,
-        correlation: QuoteLike | None = None,
+        correlation: CorrelationLike | None = None,
         *,
         model: Model | None = None,
         damping: float | None = None,

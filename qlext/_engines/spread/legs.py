@@ -7,11 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import QuantLib as ql
 
 from qlext._bridge.terms import Contract, OptionTerms, Parts, contract_of, payoff_details
+from qlext._engines.basket.pricer import OneDatePricer
 from qlext._engines.built_in import BuiltInEngine
-from qlext._engines.pricer import ByCorrelation, Pricer, Record
+from qlext._engines.pricer import ByCorrelation, Record
 from qlext._market.asset import Asset, Process
 from qlext._market.columns import At
-from qlext._market.sources import Correlation, CurveLike, Discounting, QuoteLike, Settlement
+from qlext._market.correlation import Correlation, CorrelationLike
+from qlext._market.sources import CurveLike, Discounting, Settlement
 from qlext._market.view import Market
 from qlext.formulas._arrays import Numbers
 from qlext.formulas._differences import Derivatives, ForwardDerivatives
@@ -126,11 +128,11 @@ class Spread(Record):
         return {"discount": self.discount, **correlation, **forwards}
 
 
-class SpreadPricer(Pricer):
+class SpreadPricer(OneDatePricer):
     noise: ClassVar[float] = 1e-13  # in the price, relative to the amounts at stake
 
     def __init__(
-        self, process1: Process, process2: Process, correlation: QuoteLike, discount_curve: CurveLike | None
+        self, process1: Process, process2: Process, correlation: CorrelationLike, discount_curve: CurveLike | None
     ) -> None:
         self.assets = Asset("process1", process1), Asset("process2", process2)
         self.discounting = Discounting(discount_curve, self.assets[0].rates)
@@ -138,15 +140,15 @@ class SpreadPricer(Pricer):
 
     def shockable(self) -> Sequence[tuple[str, object]]:
         first, second = self.assets
-        quoted = [("correlation", self.correlation.quote.handle)] if self.correlation.quote else []
+        quoted = [("correlation", quote.handle) for quote in self.correlation.quotes]
         return [*first.shockable(), *second.shockable(), ("rate", self.discounting.curve().handle), *quoted]
 
     def trade(self, terms: OptionTerms) -> SpreadTrade:
         contract = contract_of(terms)
         payoff, (first, second), day = spread_payoff(contract), self.assets, contract.expiry
         long, short = (At(second, day), At(first, day)) if payoff.swapped else (At(first, day), At(second, day))
-        payment = At(self.discounting, contract.payment)
-        return SpreadTrade(payoff, long, short, payment, At(self.correlation, 0), self.correlation.constant)
+        payment, quoted = At(self.discounting, contract.payment), At(self.correlation, day * self.correlation.is_dated)
+        return SpreadTrade(payoff, long, short, payment, quoted, self.correlation.constant)
 
     def details(self, terms: OptionTerms, record: Spread) -> dict[str, Any]:
         return {**payoff_details(terms), "weights": terms.weights, **record.details()}

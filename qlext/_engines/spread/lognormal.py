@@ -11,7 +11,8 @@ from qlext._engines.routes import Route
 from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadRisk, SpreadTrade, spread_payoff
 from qlext._engines.spread.routes import lognormal_routes
 from qlext._market.asset import Asset, Process
-from qlext._market.sources import CurveLike, Discounting, QuoteLike
+from qlext._market.correlation import CorrelationLike
+from qlext._market.sources import CurveLike, Discounting
 from qlext._market.view import Lognormal, Market
 from qlext.formulas._arrays import Numbers, any_of, fill
 from qlext.formulas._differences import Derivatives
@@ -111,7 +112,7 @@ class LognormalPricer(SpreadPricer):
         method: Method,
         process1: Process,
         process2: Process,
-        correlation: QuoteLike,
+        correlation: CorrelationLike,
         discount_curve: CurveLike | None,
     ) -> None:
         super().__init__(process1, process2, correlation, discount_curve)
@@ -136,7 +137,7 @@ class LognormalPricer(SpreadPricer):
         long, short = self.assets
         if weight1 < 0.0:
             long, short, weight1, weight2 = short, long, weight2, weight1
-        (f1, s1), (f2, s2), rho = long.lognormal(day), short.lognormal(day), self.correlation.value()
+        (f1, s1), (f2, s2), rho = long.lognormal(day), short.lognormal(day), self.correlation.value(day)
         value = self._method.one_value(side, trigger, weight1 * f1, -weight2 * f2, s1, s2, rho, plain, cash)
         discount = self.discounting.curve().discount(payment)
         return value * discount, (f1, f2, s1, s2, rho, discount)

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 from qlext._engines.spread.legs import SpreadEngine
 from qlext._engines.spread.lognormal import Inputs, LognormalPricer, Method
 from qlext._market.asset import Process
-from qlext._market.sources import CurveLike, QuoteLike
+from qlext._market.correlation import CorrelationLike
+from qlext._market.sources import CurveLike
 from qlext.formulas._fixed_spread import fixed_rule_value, node_columns
 from qlext.formulas._kernels import entries
 from qlext.formulas._rules import Rule, check_rule
@@ -46,7 +47,7 @@ class QuadratureSpreadEngine(SpreadEngine):
 
     Args:
         process1, process2: Black-Scholes processes. Each leg's vol is read at its own forward.
-        correlation: Between the legs' log-returns, in [-1, 1]: a number, a ``ql.Quote`` or a handle.
+        correlation: Between the legs' log-returns, in [-1, 1]: a number, a quote, or a dict of them by date.
         rule: A `GaussLegendre` or `Midpoint` rule for the published scheme. The default is adaptive, and
             within 1e-12 * (F1 + F2 + |K|) on plain payoffs and 1e-10 on digitals. Greeks are always the exact
             price's.
@@ -59,7 +60,7 @@ class QuadratureSpreadEngine(SpreadEngine):
         self,
         process1: Process,
         process2: Process,
-        correlation: QuoteLike,
+        correlation: CorrelationLike,
         *,
         rule: Rule | None = None,
         discount_curve: CurveLike | None = None,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from qlext._bridge.terms import OptionTerms
 from qlext._engines.routes import Route, engine_class, first_doubt, is_installed
 from qlext._engines.spread.legs import SpreadPricer
-from qlext._engines.spread.twin import Twin
+from qlext._engines.spread.twin import Rule, Twin
 from qlext.models import Lognormal, Model
 
 _NATIVES = ("Kirk", "Bjerksund-Stensland", "operator splitting", "Pearson", "Choi", "Deng-Li-Zhou", "Gaussian copula")
@@ -28,7 +28,7 @@ def lognormal_routes(
     smiles: tuple[bool, bool] | None = None,
 ) -> list[Route]:
     """``smiles``, for an engine that reads them whole, says whether either is skewed, and whether repaired."""
-    twin = Twin(pricer, terms, model)
+    twin = Twin(pricer, terms, model, 1e-8 if smiles else 1e-12)
     exact = "ceiling" if bound else "equal"
     skewed, repaired = smiles or (False, False)
 
@@ -95,6 +95,10 @@ def lognormal_routes(
     ]
     if not skewed and (pearson.doubt or not is_installed("PearsonSpreadEngine")):
         routes.append(Route("conditional Black", twin.conditional_black, "", exact, is_own=True))
-    if bound and not is_installed("BjerksundStenslandSpreadEngine"):
-        routes.append(Route("exercise rule", twin.exercise_rule, "", routes[1].relation, is_own=True))
+    if bound == "optimal":
+        found = pricer.record(terms).details()
+        rule = Rule(*(found[name] for name in Rule._fields))
+        routes.append(Route("the best exercise rule", lambda: twin.exercise_rule(rule), is_own=True))
+    elif bound and not is_installed("BjerksundStenslandSpreadEngine"):
+        routes.append(Route("exercise rule", twin.exercise_rule, is_own=True))
     return routes

@@ -15,9 +15,10 @@ from qlext._engines.spread.legs import Spread, SpreadEngine, SpreadPricer, Sprea
 from qlext._engines.spread.routes import lognormal_routes
 from qlext._errors import ARBITRAGE_POLICIES, report_arbitrage
 from qlext._market.asset import Process
+from qlext._market.correlation import CorrelationLike
 from qlext._market.dates import iso
 from qlext._market.distribution import Distributions
-from qlext._market.sources import CurveLike, QuoteLike
+from qlext._market.sources import CurveLike
 from qlext._market.view import Market
 from qlext.formulas import _differences
 from qlext.formulas._arrays import Array, Numbers
@@ -219,7 +220,7 @@ class SmileSpreadEngine(SpreadEngine):
 
     Args:
         process1, process2: Black-Scholes processes, with any kind of vol surface.
-        correlation: The copula's, in [-1, 1]: a number, a ``ql.Quote`` or a handle.
+        correlation: The copula's, in [-1, 1]: a number, a quote, or a dict of them by date.
         on_arbitrage: What to do when a repair moves a vanilla by more than 1e-4 of the forward: ``"warn"``,
             ``"clip"`` (accept it quietly) or ``"raise"``.
         discount_curve: The curve to discount on, if not the first process's.
@@ -231,7 +232,7 @@ class SmileSpreadEngine(SpreadEngine):
         self,
         process1: Process,
         process2: Process,
-        correlation: QuoteLike,
+        correlation: CorrelationLike,
         *,
         on_arbitrage: str = "warn",
         discount_curve: CurveLike | None = None,

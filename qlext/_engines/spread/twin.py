@@ -7,6 +7,7 @@ processes can't be handed to them as they are.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import QuantLib as ql
@@ -23,8 +24,18 @@ _PATHS = 100_000
 _REACH = 9.0
 
 
+class Rule(NamedTuple):
+    """Exercise where S1 / S2^alpha > exp(k) / E[S2^alpha]."""
+
+    alpha: float
+    k: float
+    legs_swapped: bool
+
+
 class Twin:
-    def __init__(self, pricer: SpreadPricer, terms: OptionTerms, model: Lognormal | None) -> None:
+    def __init__(self, pricer: SpreadPricer, terms: OptionTerms, model: Lognormal | None, floor: float) -> None:
+        """``floor`` is the engine's own accuracy, relative to the amounts at stake."""
+        self._floor = floor
         self.terms, self.parts, expiry = terms, contract_of(terms).parts, terms.expiry
         long, short = (0, 1) if terms.weights[0] > 0.0 else (1, 0)
         self.weights = [terms.weights[long], -terms.weights[short]]
@@ -32,7 +43,7 @@ class Twin:
         self.discount = pricer.discounting.curve().handle.discount(date_of(contract_of(terms).payment))
         forwards = [native_forward(asset.process, expiry) for asset in self.assets]
         if model is None:
-            self.rho = pricer.correlation.value()
+            self.rho = pricer.correlation.value(contract_of(terms).expiry)
             pairs = zip(self.assets, forwards, strict=True)
             self.s1, self.s2 = (math.sqrt(asset.surface.handle.blackVariance(expiry, f)) for asset, f in pairs)
         else:
@@ -50,8 +61,8 @@ class Twin:
         return len({(handle.referenceDate(), handle.dayCounter().name()) for handle in handles}) == 1
 
     def tolerance(self, of_width: float, of_cash: float) -> float:
-        plain = abs(self.parts.plain) * (of_width * self.width + 1e-12 * self.size)
-        return self.discount * (plain + abs(self.parts.cash) * of_cash)
+        plain = abs(self.parts.plain) * (of_width * self.width + self._floor * self.size)
+        return self.discount * (plain + abs(self.parts.cash) * (of_cash + 100.0 * self._floor))
 
     def _option(self, engine: ql.PricingEngine, payoff: ql.Payoff) -> ql.BasketOption:
         return native_option(ql.BasketOption, ql.SpreadBasketPayoff(payoff), self.terms.expiry, engine)
@@ -156,15 +167,15 @@ class Twin:
         value, tolerance = self._given_short_leg(lambda short: short + trigger, self.terms.option_type, legs, strike)
         return self.discount * value, tolerance
 
-    def exercise_rule(self) -> tuple[float, float]:
-        """The Bjerksund-Stensland bound from its definition, for a QuantLib without that engine."""
+    def exercise_rule(self, rule: Rule | None = None) -> tuple[float, float]:
+        """A lower bound from its definition. By default the rule is Bjerksund and Stensland's."""
         side, strike, f1, f2, s1, s2 = self.terms.option_type, self.terms.strike, self.f1, self.f2, self.s1, self.s2
-        if f2 + strike <= 0.0:
+        if f2 + strike <= 0.0 if rule is None else rule.legs_swapped:
             side, strike, f1, f2, s1, s2 = -side, -strike, f2, f1, s2, s1
-        power = f2 / (f2 + strike)
+        alpha, k = (f2 / (f2 + strike), math.log(f2 + strike)) if rule is None else (rule.alpha, rule.k)
 
         def level(short: float) -> float:
-            return (f2 + strike) * math.exp(min(power * (math.log(short / f2) - 0.5 * (power - 1.0) * s2 * s2), 600.0))
+            return math.exp(min(k + alpha * (math.log(short / f2) - 0.5 * (alpha - 1.0) * s2 * s2), 600.0))
 
         value, tolerance = self._given_short_leg(level, side, (f1, f2, s1, s2), strike)
         return self._floored(value), tolerance

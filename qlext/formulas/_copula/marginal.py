@@ -105,14 +105,15 @@ class Marginal:
             edge, quoted = float(strike[end]), max(float(smile.std_dev[end]), 0.01 * self.width)
             s, z = _wing(sign, float(price) / edge, float(beyond[end]), quoted, 1e-10 / edge)
             first, last = max(z, -_REACH), max(z, _REACH) + s + 0.1
-            scores = first + (last - first) * (_WING if z < 6.0 else _WING[::8])  # a remote wing is never repaired
+            scores = first + (last - first) * (_WING if z - s < 5.5 else _WING[::8])  # a remote wing is never repaired
             wings.append((s, x[end] + sign * (s * (scores - z) + 1e-9 * self.width), scipy.special.ndtr(-scores)))
         (left_s, left_x, left_tail), (right_s, right_x, right_tail) = wings
         x = np.concatenate([left_x[::-1], x, right_x])
         below = np.concatenate([left_tail[::-1], below, 1.0 - right_tail])
         above = np.concatenate([1.0 - left_tail[::-1], above, right_tail])
-        self.was_repaired = bool((np.maximum.accumulate(below) - below).max() > 1e-6)
-        if self.was_repaired:
+        fall = np.where(x > 0.0, above - np.minimum.accumulate(above), np.maximum.accumulate(below) - below)
+        self.was_repaired = bool(fall.max() > 1e-6)
+        if self.was_repaired or fall @ np.exp(x) > 1e-8:  # far out, even a slight fall carries some of the mean
             cells = np.gradient(np.exp(x))
             below = scipy.optimize.isotonic_regression(below, weights=cells).x
             above = scipy.optimize.isotonic_regression(above, weights=cells, increasing=False).x

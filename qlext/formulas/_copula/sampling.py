@@ -44,43 +44,61 @@ class SampledSmile:
         return replace(self, std_dev=np.maximum(self.std_dev + change, 0.0))
 
 
+def _last_readable(read: Callable[[float], float | None], x: float, beyond: float) -> float:
+    for _ in range(36):
+        middle = 0.5 * (x + beyond)
+        try:
+            x, beyond = (x, middle) if read(middle) is None else (middle, beyond)
+        except PricingError:
+            beyond = middle
+    return x
+
+
 def _march(
     read: Callable[[float], float | None], start: float, at_start: float, forward: float, sign: float, is_formula: bool
 ) -> list[float]:
-    """Panel edges outward from ``start``, to where the options are worthless, the quotes end, or a formula fails."""
+    """Panel edges outward from ``start``, to where the options are worthless, the quotes end, or a formula fails.
+
+    Each of those places moves smoothly with the market, and so the price does.
+    """
 
     def score(x: float, s: float | None) -> float:
         return sign * (x - forward) / s - 0.5 * s if s else math.inf
 
-    edges: list[float] = []
-    x, s = start, at_start
-    while abs(x - forward) < _FURTHEST and (not edges or sign * (x - forward) < s * (_TAIL + 0.5 * s)):
+    edges, scores, s, end = [start], [score(start, at_start)], at_start, forward + sign * _FURTHEST
+    while edges[-1] != end and (len(edges) == 1 or scores[-1] < _TAIL):
+        x = edges[-1]
         beyond = x + sign * min(max(2.0 * s, 0.8 * abs(x - start), 1e-3), 3.0)
+        beyond = end if sign * (beyond - end) > 0.0 else beyond
         try:
             found = read(beyond)
         except PricingError:  # a formula may break down in a tail that no longer matters
-            if not (s > 0.0 and sign * (beyond - forward) / s > _TAIL - 1.5):
+            if not (s > 0.0 and sign * (beyond - forward) / s > _TAIL - 1.5) and scores[-1] >= max(scores):
                 raise
             found = None
         if found is None:
-            for _ in range(36):
-                middle = 0.5 * (x + beyond)
-                try:
-                    x, beyond = (x, middle) if read(middle) is None else (middle, beyond)
-                except PricingError:
-                    beyond = middle
-            return [*edges, x] if abs(x - (edges[-1] if edges else start)) > 1e-8 else edges
-        # Without arbitrage, the score rises all the way out. A formula that breaks this only gets worse further on.
-        # It is cut just where the score turns, which moves smoothly with the market.
-        if is_formula and edges and score(beyond, found) < score(x, s) < math.inf:
-            inner = edges[-2] if len(edges) > 1 else start
-            turn = scipy.optimize.minimize_scalar(
-                lambda at: -min(score(at, read(at)), 1e300), bounds=sorted((inner, beyond)), options={"xatol": 1e-7}
-            ).x
-            return [*(edge for edge in edges if sign * (turn - edge) > 1e-6), float(turn)]
-        x, s = beyond, found
-        edges.append(x)
-    return edges
+            end = beyond = _last_readable(read, x, beyond)
+            if abs(beyond - x) <= 1e-8:
+                break
+            found = read(beyond) or 0.0
+        s = found
+        edges.append(beyond)
+        scores.append(score(beyond, s))
+        if is_formula and scores[-1] < max(scores) - 1.0 < math.inf:
+            break
+    if len(edges) > 2 and _TAIL < scores[-1] < math.inf:
+        share = (_TAIL - scores[-2]) / (scores[-1] - scores[-2])
+        return edges[1:-1] + ([edges[-2] + share * (edges[-1] - edges[-2])] if share > 1e-6 else [])
+    if not is_formula or len(edges) == 1 or max(scores) >= _TAIL:
+        return edges[1:]
+    # Without arbitrage, the score rises all the way out. A formula that breaks this is cut where the score is highest.
+    best = scores.index(max(scores))
+    nearest = start + 0.25 * (edges[1] - start)
+    around = edges[best - 1] if best > 1 else nearest, edges[min(best + 1, len(edges) - 1)]
+    turn = scipy.optimize.minimize_scalar(
+        lambda at: -min(score(at, read(at)), 1e300), bounds=sorted(around), options={"xatol": 1e-7}
+    ).x
+    return [*(edge for edge in edges[1:] if sign * (turn - edge) > 1e-6), float(turn)]
 
 
 def _refine(

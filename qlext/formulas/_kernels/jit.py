@@ -52,6 +52,7 @@ def _numba() -> Any:
     return numba
 
 
+@functools.cache
 def is_compiled() -> bool:
     with _lock:
         return _numba() is not None
@@ -74,6 +75,7 @@ def _compile(function: Any, signature: str) -> Any:
     column = numba.types.Array(numba.float64, 1, "A", readonly=True)
     kinds = {"f": numba.float64, "i": numba.int64, "o": numba.float64[:, :]}
     kinds |= {"c": numba.types.UniTuple(column, 9), "C": numba.types.UniTuple(column, 13)}
+    kinds |= {"v": numba.float64[::1], "m": numba.float64[:, ::1], "n": numba.int64[::1]}
     arguments = tuple(kinds[letter] for letter in signature)
     try:
         return numba.njit(arguments, cache=True, nogil=True, **_OPTIONS)(twin)
@@ -84,18 +86,19 @@ def _compile(function: Any, signature: str) -> Any:
 class Entry:
     """A kernel that Python calls, as ``entry.call(...)``.
 
-    ``signature`` has a letter per argument: float, int, 9 or 13 input columns, or output table (``ficCo``).
+    ``signature`` has a letter per argument: ``f`` float, ``i`` int, ``c`` and ``C`` 9 and 13 input columns, ``o``
+    output table, ``v`` and ``m`` contiguous vector and matrix, and ``n`` vector of ints.
     """
 
     def __init__(self, function: Callable[..., Any], signature: str) -> None:
-        self._function = function
+        self.plain = function
         self._signature = signature
         self.call: Callable[..., Any] = self._first_call
 
     def _first_call(self, *arguments: Any) -> Any:
         with _lock:
             if self.call == self._first_call:
-                self.call = _compile(self._function, self._signature) if is_compiled() else self._function
+                self.call = _compile(self.plain, self._signature) if is_compiled() else self.plain
         return self.call(*arguments)
 
 

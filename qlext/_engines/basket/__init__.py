@@ -1,0 +1,1 @@
+"""Engines for weighted sums of prices: baskets, cracks and averages."""

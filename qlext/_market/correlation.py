@@ -1,0 +1,133 @@
+"""Correlations: one number or quote, those by date, and matrices of them. Each is checked whenever it is read."""
+
+import bisect
+import functools
+import numbers
+from collections.abc import Hashable, Mapping, Sequence, Sized
+from typing import Any, TypeAlias
+
+import numpy as np
+import QuantLib as ql
+
+from qlext._arguments import real, wrong_type
+from qlext._errors import PricingError
+from qlext._market.dates import day_of
+from qlext._market.sources import Parameter, Quote, QuoteLike
+from qlext.formulas._arrays import Array
+
+CorrelationLike: TypeAlias = QuoteLike | Mapping[ql.Date, QuoteLike]
+MatrixLike: TypeAlias = CorrelationLike | ql.Matrix | Array | Sequence[Sequence[CorrelationLike]] | None
+
+_ROUNDING = 1e-12
+
+
+class Correlation:
+    """Linear between its dates, and flat beyond them."""
+
+    def __init__(self, value: Any, name: str = "correlation") -> None:
+        self._days: list[int] = []
+        if not isinstance(value, Mapping) and not hasattr(value, "iloc"):
+            self._points = [Parameter(name, value, -1.0, 1.0, ", or a dict of them by ql.Date")]
+        elif not len(value):
+            raise ValueError(f"{name} is empty; it must have at least one date")
+        else:
+            by_day = {}
+            for date, entry in value.items():
+                if not isinstance(date, ql.Date):
+                    raise wrong_type(f"a key of {name}", date, "a ql.Date")
+                by_day[day_of(date)] = Parameter(f"{name}[{date.ISO()}]", entry, -1.0, 1.0)
+            self._days = sorted(by_day)
+            self._points = [by_day[day] for day in self._days]
+        self.quotes = [point.quote for point in self._points if point.quote]
+        self.is_dated = bool(self._days)
+        self.constant = 0.0 if self._days else self._points[0].constant  # the part that needs no reading
+
+    @functools.cached_property
+    def key(self) -> Hashable:
+        return self if self._days else tuple(quote.key for quote in self.quotes)
+
+    def _shares(self, day: int) -> list[tuple[float, Parameter]]:
+        after = bisect.bisect_left(self._days, day)
+        if after in (0, len(self._days)) or self._days[after] == day:
+            return [(1.0, self._points[min(after, len(self._points) - 1)])]
+        share = (day - self._days[after - 1]) / (self._days[after] - self._days[after - 1])
+        return [(1.0 - share, self._points[after - 1]), (share, self._points[after])]
+
+    def shares(self, day: int) -> list[tuple[float, Quote | None]]:
+        """How much each quote, or number, counts on that day."""
+        return [(share, point.quote) for share, point in self._shares(day)]
+
+    def value(self, day: int) -> float:
+        if not self._days:
+            point = self._points[0]
+            return point.constant if point.quote is None else point.value()
+        return min(max(sum(share * point.value() for share, point in self._shares(day)), -1.0), 1.0)
+
+
+def _rows(value: Any, size: int) -> list[list[Any]]:
+    if hasattr(value, "iloc") and hasattr(value, "columns"):
+        if not value.index.equals(value.columns):
+            raise ValueError("correlation has rows and columns whose labels don't line up; give them one order")
+        value = value.to_numpy()
+    if isinstance(value, ql.Matrix):
+        value = [[value[i][j] for j in range(value.columns())] for i in range(value.rows())]
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        if value is None and size == 1:
+            return [[1.0]]
+        if value is None or size != 2:
+            raise wrong_type("correlation", value, f"a {size} x {size} matrix, for {size} process{'es' * (size > 1)}")
+        return [[1.0, value], [value, 1.0]]
+    lengths = [len(row) if isinstance(row, Sized) else 1 for row in value]
+    if lengths != [size] * size or not all(isinstance(row, list | tuple | np.ndarray) for row in value):
+        shape = f"{len(lengths)} x {lengths[0]}" if len(set(lengths)) == 1 else f"rows of {lengths} entries"
+        raise ValueError(f"correlation has the wrong size, {shape}; it must be {size} x {size}, a row for each process")
+    return [list(row) for row in value]
+
+
+def require_possible(matrix: Array, where: str = "") -> None:
+    if len(matrix) > 2 and (least := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING * len(matrix):
+        raise PricingError(
+            f"{where}correlation is impossible: its smallest eigenvalue is {least:.3g}; it must be at least 0, so "
+            "repair the matrix"
+        )
+
+
+class CorrelationMatrix:
+    def __init__(self, value: MatrixLike, size: int) -> None:
+        rows, is_one = _rows(value, size), not isinstance(value, list | tuple | np.ndarray | ql.Matrix)
+        self._fixed = np.zeros((size, size))
+        self.moving: dict[tuple[int, int], Correlation] = {}
+        for i, j in np.ndindex(size, size):
+            entry, name = rows[i][j], "correlation" if is_one and size == 2 else f"correlation[{i}][{j}]"
+            if not isinstance(entry, numbers.Real):
+                self.moving[i, j] = Correlation(entry, name)
+            elif abs(real(name, entry)) > 1.0 + _ROUNDING:
+                real(name, entry, -1.0, 1.0)
+            else:
+                self._fixed[i, j] = min(max(float(entry), -1.0), 1.0)
+        self.quotes = [quote for entry in self.moving.values() for quote in entry.quotes]
+        if not self.moving:
+            self._fixed = self._checked(self._fixed)
+
+    @staticmethod
+    def _checked(matrix: Array) -> Array:
+        faults = abs(matrix - matrix.T) + np.diag(abs(matrix.diagonal() - 1.0))
+        i, j = np.unravel_index(faults.argmax(), faults.shape)
+        if faults[i, j] > _ROUNDING:
+            wanted = "1" if i == j else f"symmetric, and equal correlation[{j}][{i}], which is {matrix[j, i]:.15g}"
+            raise PricingError(f"correlation[{i}][{j}] is {matrix[i, j]:.15g}; it must be {wanted}")
+        matrix = 0.5 * (matrix + matrix.T)
+        np.fill_diagonal(matrix, 1.0)
+        require_possible(matrix)
+        return matrix
+
+    def value(self, day: int) -> Array:
+        """The caller mustn't change it."""
+        if not self.moving:
+            return self._fixed
+        matrix = self._fixed.copy()
+        for place, entry in self.moving.items():
+            matrix[place] = entry.value(day)
+        return self._checked(matrix)

@@ -1,0 +1,89 @@
+"""An asset's forwards and deviations on many days.
+
+A curve or surface that starts at T+2 says nothing of the days before, so up to its start the forward is the spot and
+there is no variance.
+"""
+
+import math
+
+import numpy as np
+
+from qlext._errors import PricingError
+from qlext._market.asset import Asset, LognormalRisk
+from qlext._market.dates import today
+from qlext._market.smile import strike_derivatives
+from qlext._market.sources import Curve, TermStructure
+from qlext.formulas._arrays import Array
+from qlext.formulas._kernels.entries import MAX_STD_DEV
+
+
+def from_start(structure: TermStructure, days: Array) -> Array:
+    return np.maximum(days, structure.reference_day())
+
+
+def forwards(asset: Asset, days: Array) -> Array:
+    spot = asset.spot()
+    try:
+        dividends, rates = (curve.discounts(from_start(curve, days)) for curve in (asset.dividends, asset.rates))
+    except PricingError as error:
+        raise asset.named(error) from None
+    return spot * dividends / rates
+
+
+def vols_and_root_times(asset: Asset, days: Array, strikes: Array) -> tuple[Array, Array]:
+    """``strikes`` has a column for each day, and any number of rows."""
+    surface = asset.surface
+    try:
+        times = surface.times(from_start(surface, days)) * (days > today())
+        first = int(np.count_nonzero(times == 0.0))
+        vols, live = np.zeros(strikes.shape), strikes[..., first:]
+        each_day = np.broadcast_to(days[first:], live.shape).ravel()
+        vols[..., first:] = surface.vols(each_day, live.ravel().tolist()).reshape(live.shape)
+    except PricingError as error:
+        raise asset.named(error) from None
+    return vols, np.sqrt(times)
+
+
+def strip(asset: Asset, days: Array, normal: bool) -> tuple[Array, Array]:
+    """Each deviation is read at that day's forward."""
+    found = forwards(asset, days)
+    vols, root_times = vols_and_root_times(asset, days, found)
+    std_devs = vols * root_times
+    if not normal and std_devs[worst := std_devs.argmax()] > MAX_STD_DEV:
+        asset.std_dev(days.item(worst), found.item(worst))  # says so
+    return found, std_devs
+
+
+def padded(values: Array, length: int) -> Array:
+    """Beyond a leg's last fixing nothing is read, and its last reading stands."""
+    spare = length - values.shape[-1]
+    return np.concatenate([values, np.repeat(values[..., -1:], spare, axis=-1)], axis=-1) if spare else values
+
+
+def _carry(curve: Curve, day: int) -> tuple[float, float, float]:
+    """The discount factor, the forward rate and the time."""
+    return (1.0, 0.0, 0.0) if day < curve.reference_day() else (curve.discount(day), *curve.rate_and_time(day))
+
+
+def _day_risk(asset: Asset, day: int, forward: float, std_dev: float, normal: bool) -> LognormalRisk:
+    (dividends, dividend, dividend_time), (rates, rate, rate_time) = (
+        _carry(asset.dividends, day),
+        _carry(asset.rates, day),
+    )
+    carry, surface = (dividends / rates, rate - dividend, rate_time, dividend_time), asset.surface
+    if day <= max(today(), surface.reference_day()):
+        return LognormalRisk(forward, std_dev, *carry)
+    variance_per_year, time = surface.variance_rate_and_time(day, forward)
+    root_time, slope, curvature = math.sqrt(time), 0.0, 0.0
+    if step := 1e-4 * (max(abs(forward), std_dev) if normal else forward):
+        _, slope, curvature = strike_derivatives(surface.by_strike(day), forward, step)
+    ageing = std_dev and 0.5 * variance_per_year / std_dev
+    return LognormalRisk(forward, std_dev, *carry, root_time, ageing, slope * root_time, curvature * root_time)
+
+
+def strip_risk(asset: Asset, days: Array, span: int, found: Array, std_devs: Array, normal: bool) -> Array:
+    """Days x the fields of `LognormalRisk`, which are 0 beyond the leg's ``span``."""
+    table = np.zeros((len(days), len(LognormalRisk._fields)))
+    for column, market in enumerate(zip(days[:span].tolist(), found.tolist(), std_devs.tolist(), strict=False)):
+        table[column] = _day_risk(asset, *market, normal)
+    return table

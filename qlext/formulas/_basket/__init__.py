@@ -1,0 +1,1 @@
+"""Options on a weighted sum of lognormal prices: baskets, cracks and averages. Callers silence numpy."""
