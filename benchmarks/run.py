@@ -219,6 +219,51 @@ def caps(peers, shrink):
         del cap, leg, natives, native
 
 
+def swap_rates(peers, shrink):
+    rate, calendar = ql.SimpleQuote(0.03), ql.TARGET()
+    rates, reversion = curve(ql.QuoteHandle(rate)), ql.QuoteHandle(ql.SimpleQuote(0.01))
+    ten, two = (ql.EuriborSwapIsdaFixA(ql.Period(years, ql.Years), rates, SHARED_CURVE) for years in (10, 2))
+    grid = [[ql.Period(period) for period in periods] for periods in (("1M", "25Y"), ("1Y", "30Y"))]
+    level = ql.SwaptionVolatilityMatrix(calendar, ql.Following, *grid, ql.Matrix(2, 2, 0.008), DAYS, True, ql.Normal)
+    smile = [[ql.QuoteHandle(ql.SimpleQuote(x)) for x in (3e-4, -1e-4, 0.0, 4e-4, 12e-4)]] * 4
+    offsets, level = [-0.02, -0.01, 0.0, 0.01, 0.02], ql.SwaptionVolatilityStructureHandle(level)
+    vols = ql.SwaptionVolatilityStructureHandle(
+        ql.InterpolatedSwaptionVolatilityCube(level, *grid, offsets, smile, ten, two, False)
+    )
+    engine = qlext.LinearTsrEngine(SHARED_CURVE, vols, reversion, correlation=0.85, on_arbitrage="clip")
+    start = calendar.advance(TODAY, 2, ql.Months)
+
+    def dates(years):
+        return ql.MakeSchedule(start, start + ql.Period(years, ql.Years), ql.Period("6M"), calendar=calendar)
+
+    def native(legs, pricer):
+        for leg in legs:
+            ql.setCouponPricer(leg, pricer)
+        return after_moving([rate], lambda: [ql.CashFlows.npv(leg, SHARED_CURVE, False) for leg in legs])
+
+    def ours(instrument):
+        return after_moving([rate], qlext.attach(instrument, engine).NPV)
+
+    narrow = ql.LinearTsrPricerSettings()
+    narrow.withRateBound(0.0349, 0.0351)
+    capped = [ql.CmsLeg([1.0], dates(20), ten, DAYS, caps=[0.035 + gap]) for gap in (-1e-6, 1e-6)]
+    peer = native(capped, ql.LinearTsrPricer(vols, reversion, SHARED_CURVE, narrow))
+    cap = qlext.DigitalCapFloor(ql.CmsLeg([1.0], dates(20), ten, DAYS), ql.CashOrNothingPayoff(1, 0.035, 1.0))
+    show("20-year CMS digital cap", ours(cap), "two capped legs", peer)
+    fixings = calendar.businessDayList(start, dates(10)[-1])
+    peer = after_moving([rate], lambda: [(ten.fixing(date), vols.smileSection(date, ten.tenor())) for date in fixings])
+    accrual = qlext.RangeAccrual(ql.FixedRateLeg(dates(10), DAYS, [1.0], [0.05]), ten, 0.01, 0.04)
+    show("10-year daily range accrual", ours(accrual), "its forwards and smiles", peer)
+    index, correlation = ql.SwapSpreadIndex("10y-2y", ten, two), ql.QuoteHandle(ql.SimpleQuote(0.85))
+    fixings = calendar.businessDayList(start, dates(1)[-1])
+    capped = [
+        ql.CappedFlooredCmsSpreadCoupon(day + 180, 1.0, day, day + 180, 0, index, 1.0, 0.0, 0.0) for day in fixings
+    ]
+    peer = native([capped], ql.LognormalCmsSpreadPricer(ql.LinearTsrPricer(vols, reversion), correlation))
+    accrual = qlext.RangeAccrual(ql.FixedRateLeg(dates(1), DAYS, [1.0], [0.05]), index, 0.0)
+    show("Steepener range accrual, each date", ours(accrual) / len(fixings), "at-the-money pricer", peer / len(fixings))
+
+
 def baskets(peers, shrink):
     def market(count):
         spots = [ql.SimpleQuote(x) for x in (*(105.0, 110.0, 95.0, 100.0)[: count - 1], 80.0)]
@@ -309,7 +354,7 @@ def start_up():
     print(f"\nA new process, from start to its first price and exit: {elapsed:.2f} s")
 
 
-SECTIONS = {section.__name__: section for section in (reprices, smiles, caps, baskets, arrays, books)}
+SECTIONS = {section.__name__: section for section in (reprices, smiles, caps, swap_rates, baskets, arrays, books)}
 
 
 def main():

@@ -10,6 +10,7 @@ from qlext._bridge.native import as_native, install, uninstall
 from qlext._bridge.terms import OptionTerms
 from qlext._engines.basket.engines import BachelierBasketEngine, QuadratureBasketEngine
 from qlext._engines.rates.digital_cap import DigitalCapFloorEngine
+from qlext._engines.rates.linear_tsr import LinearTsrEngine
 from qlext._engines.single.quadrature import QuadratureEuropeanEngine
 from qlext._engines.single.skew_digital import SkewDigitalEngine
 from qlext._engines.spread.bjerksund_stensland import BjerksundStenslandSpreadEngine
@@ -20,6 +21,7 @@ from qlext._engines.spread.smile import SmileSpreadEngine
 from qlext._errors import ArbitrageWarning, NotProvidedError, PricingError, RefusedError
 from qlext._instruments.cash_settled import CashSettledOption, PriceLeg
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
+from qlext._instruments.range_accrual import RangeAccrual
 from qlext._validation.cross_validate import cross_validate
 from qlext.formulas._arrays import set_threads
 from qlext.formulas._rules import GaussLegendre, Midpoint
@@ -37,6 +39,7 @@ __all__ = [
     "DigitalCapFloorEngine",
     "FourierSpreadEngine",
     "GaussLegendre",
+    "LinearTsrEngine",
     "Midpoint",
     "NotProvidedError",
     "OptionTerms",
@@ -46,6 +49,7 @@ __all__ = [
     "QuadratureBasketEngine",
     "QuadratureEuropeanEngine",
     "QuadratureSpreadEngine",
+    "RangeAccrual",
     "RefusedError",
     "SkewDigitalEngine",
     "SmileSpreadEngine",

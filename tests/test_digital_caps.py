@@ -328,7 +328,6 @@ def test_other_coupons_are_refused_by_name():
     ql.setCouponPricer(priced, ql.BlackIborCouponPricer(constant(0.01)))
     cases = [
         (ql.FixedRateLeg(dates, DAYS, [1.0], [0.03]), "fixed-rate"),
-        (ql.CmsLeg([1.0], dates, ql.EuriborSwapIsdaFixA(ql.Period("5Y"), curve)), "CMS"),
         (ql.IborLeg([1.0], dates, index, floors=[0.0]), "already capped"),
         (priced, "already capped"),
         ([ql.SimpleCashFlow(1.0, TODAY + 9)], "fixed amount"),
@@ -338,8 +337,8 @@ def test_other_coupons_are_refused_by_name():
     for leg, words in cases:
         with pytest.raises(TypeError, match=words):
             qlext.DigitalCapFloor(leg, payoff("cash", CALL, 0.03))
-    with pytest.raises(TypeError, match="plain vanilla"):
-        qlext.DigitalCapFloor(ql.IborLeg([1.0], dates, index), payoff("plain", CALL, 0.03))
+    with pytest.raises(TypeError, match="gap"):
+        qlext.DigitalCapFloor(ql.IborLeg([1.0], dates, index), payoff("gap", CALL, 0.03))
 
 
 def test_in_arrears_coupons_keep_their_convexity():

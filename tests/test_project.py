@@ -25,6 +25,7 @@ PRINTS = {
     "spark_spread": ["implies a correlation of 0.79", "ok, every trusted"],
     "digital_cap": ["NPV 78,8", "central hedge, 10 bp wide: 78,8"],
     "average_price": ["10 of 21 fixings known", "WTI ", "Brent"],
+    "steepener": ["with the smiles", "at-the-money vols"],
     "own_engine": ["correlation 0.9: 2.203016"],
     "own_model": ["exact             5.88883396", "regime by regime  5.88883396"],
     "book_scenarios": ["120 trades worth 256.86", "250 scenarios"],

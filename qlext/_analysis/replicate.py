@@ -33,7 +33,7 @@ def replicate(instrument: ql.Instrument, *, step: float, side: str = "central") 
     """The portfolio of native calls or caplets, zero-coupon bonds and floating-rate notes that hedges a digital.
 
     Args:
-        instrument: A `DigitalCapFloor` with its engine, or a ``ql.VanillaOption`` under `SkewDigitalEngine`.
+        instrument: One that is priced by a `DigitalCapFloorEngine` or a `SkewDigitalEngine`.
         step: The width of the call spread, in strike units.
         side: ``"central"`` centres the spread on the strike. ``"sub"`` never pays more than the digital, and
             ``"super"`` never less.
@@ -46,6 +46,6 @@ def replicate(instrument: ql.Instrument, *, step: float, side: str = "central") 
     if pricer is None or not pricer.is_hedged:
         raise RefusedError(
             f"instrument is priced by {type(attachment.engine).__name__}; it must be by SkewDigitalEngine or "
-            "DigitalCapFloorEngine"
+            "DigitalCapFloorEngine. QuantLib has no instrument to hedge a digital on a spread or a swap rate"
         )
     return Replication(() if instrument.isExpired() else tuple(pricer.hedge(attachment.terms, step, side)))

@@ -228,4 +228,9 @@ def check_terms(engine: PricingEngine, terms: OptionTerms, *, any_weights: bool 
     check_payoff(engine, terms)
     if not any_weights and terms.weights != (1.0, -1.0):
         _check_weights(engine, terms)
+    check_arguments(engine, terms)
+
+
+def check_arguments(engine: PricingEngine, terms: Any) -> None:
+    """Whether a built-in engine's own arguments suit the terms."""
     engine._PricingEngine__check(terms)  # type: ignore[attr-defined]

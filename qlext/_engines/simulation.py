@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 
 from qlext._bridge.terms import Parts
 from qlext.formulas._arrays import Array
@@ -42,3 +43,25 @@ def _estimate(parts: Parts, underlying: Array, mean: float) -> tuple[float, floa
     untaken = 10.0 * (abs(parts.plain) * float(np.ptp(underlying)) + abs(parts.cash)) / count
     untaken += 2.0 * abs(parts.plain) * abs(miss) * (abs(miss) > 3.0 * spread / math.sqrt(count))
     return float(payoffs.mean()) - slope * miss, _STANDARD_ERRORS * error + untaken + rounding
+
+
+def from_calls(strikes: Array, calls: Array, normals: Array, weights: Array | None = None) -> Array:
+    """Samples of the distribution whose undiscounted calls are the convex hull of these.
+
+    It has a mass at each corner of the hull, times any ``weights``. That is spread evenly over the strike's own cell.
+    """
+    corners: list[int] = []
+    x, y = strikes.tolist(), calls.tolist()
+    for new in range(len(x)):
+        while len(corners) > 1:
+            a, b = corners[-2:]
+            if (y[b] - y[a]) * (x[new] - x[b]) < (y[new] - y[b]) * (x[b] - x[a]):
+                break
+            corners.pop()
+        corners.append(new)
+    slopes = (np.diff(calls[corners]) / np.diff(strikes[corners])).clip(-1.0, 0.0)
+    masses = np.diff(slopes, prepend=-1.0, append=0.0) * (1.0 if weights is None else weights[corners].clip(0.0))
+    edges = np.concatenate([strikes[:1], 0.5 * (strikes[1:] + strikes[:-1]), strikes[-1:]])
+    ends = np.column_stack([edges[corners], edges[np.add(corners, 1)]]).ravel()
+    chances = np.repeat(np.append(0.0, np.cumsum(masses)), 2)[1:-1] / masses.sum()
+    return np.interp(scipy.special.ndtr(normals), chances, ends)

@@ -10,7 +10,7 @@ import QuantLib as ql
 from qlext._arguments import wrong_type
 from qlext._bridge import wheel
 from qlext._errors import PricingError, RefusedError
-from qlext._market.coupon_kinds import IBOR, OVERNIGHT, kind_of, uncapped
+from qlext._market.coupon_kinds import CMS, CMS_SPREAD, IBOR, OVERNIGHT, kind_of, uncapped
 from qlext._market.dates import NEVER, day_of, iso
 from qlext.formulas._arrays import Array
 
@@ -61,6 +61,32 @@ class Coupon(NamedTuple):
         except RuntimeError as error:
             raise self.without_rate(error) from None
 
+    def unadjusted(self, today: int) -> float:
+        """The forward without any shift by the coupon's pricer, which it needn't have."""
+        if self.kind == OVERNIGHT:
+            forward = self.forward()
+            _check_overnight(self, today)
+            return forward
+        native = self.period.native
+        try:
+            return native.indexFixing()
+        except RuntimeError as error:
+            try:
+                return native.index().fixing(native.fixingDate()) if "pricer" in str(error) else native.indexFixing()
+            except RuntimeError as other:
+                raise self.without_rate(other) from None
+
+    def own_period(self) -> tuple[int, int, float]:
+        """The start, the end and the year fraction of the period that its rate is for."""
+        index = self.period.native.index()
+        if self.kind == OVERNIGHT:
+            dates = ql.as_overnight_indexed_coupon(self.period.native).valueDates()
+            start, end = dates[0], dates[-1]
+        else:
+            start = index.valueDate(self.period.native.fixingDate())
+            end = index.maturityDate(start)
+        return day_of(start), day_of(end), index.dayCounter().yearFraction(start, end)
+
     def without_rate(self, error: RuntimeError) -> PricingError:
         fix = "check its index's curve"
         if "Missing" in str(error):
@@ -76,14 +102,14 @@ class Coupon(NamedTuple):
 
 
 def _refuse(position: int, what: str) -> RefusedError:
-    return RefusedError(f"leg[{position}] is {what}; it must be a plain Ibor or overnight coupon")
+    return RefusedError(f"leg[{position}] is {what}; it must be a plain Ibor, overnight, CMS or CMS spread coupon")
 
 
 def _read(position: int, cashflow: ql.CashFlow) -> Coupon:
     if not isinstance(cashflow, ql.CashFlow):
         raise wrong_type(f"leg[{position}]", cashflow, "a floating-rate coupon")
     cashflow = uncapped(cashflow)
-    if (kind := kind_of(cashflow)) not in (IBOR, OVERNIGHT):
+    if (kind := kind_of(cashflow)) not in (IBOR, OVERNIGHT, CMS, CMS_SPREAD):
         raise _refuse(position, kind)
     native = ql.as_floating_rate_coupon(cashflow)
     fixings = [day_of(native.fixingDate())]
@@ -113,7 +139,6 @@ class Leg:
         self.payment = np.array([period.payment for period in self.periods], int)
         self.accrued = np.array([period.nominal * period.accrual for period in self.periods])
         self.per_gearing = 1.0 / self.gearing
-        self.earliest_fixing = min(self.fixing.tolist(), default=0)
         self._whole_until = min((min(period.payment, period.ex_coupon) for period in self.periods), default=0)
         self._overnight = [coupon for coupon in coupons if coupon.kind == OVERNIGHT]
         self._rest: Leg | None = None

@@ -79,6 +79,10 @@ class OptionletSurface(VolStructure, handle_class=Handle):
             times[i] = _decayed_time(self.handle.timeFromReference(date_of(first)), times[i])
         return days, times
 
+    def flat_beyond(self, smile: Smile, strikes: Array) -> Array:
+        """Vols for an integral: flat beyond the last quoted strikes."""
+        return np.array(list(map(smile.vol, strikes.clip(self.handle.minStrike(), self.handle.maxStrike()).tolist())))
+
     def smile(self, first: int, last: int) -> Smile:
         days, times = self._days_and_times(Fixings(np.array([first]), np.array([last])))
         return Smile(self.by_strike(days.item()), times.item(), *self.kind())
@@ -102,6 +106,9 @@ class OptionletSection:
 
     def kind(self) -> tuple[bool, float]:
         return section_kind(self._section)
+
+    def flat_beyond(self, smile: Smile, strikes: Array) -> Array:
+        return np.array(list(map(smile.vol, strikes.clip(smile.low, smile.high).tolist())))
 
     def smile(self, first: int, last: int) -> Smile:
         smile = section_smile("volatility", self._section, last)

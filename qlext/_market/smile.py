@@ -13,7 +13,7 @@ from qlext._errors import OutOfRangeError, PricingError
 from qlext._market.dates import iso
 from qlext.formulas._arrays import Array, Numbers, any_of
 
-_STENCILS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0.0)}
+STENCILS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0.0)}
 _RELATIVE_STEP = 1e-4
 
 
@@ -63,14 +63,14 @@ class SlopeRule:
     step: float | None
 
     def __post_init__(self) -> None:
-        choice("slope", self.slope, tuple(_STENCILS))
+        choice("slope", self.slope, tuple(STENCILS))
         if self.step is not None:
             object.__setattr__(self, "step", positive("step", self.step))
 
     def _difference(self, stencil: str, smile: Smile, strike: Numbers, vol: Numbers, scale: Numbers) -> SmilePoint:
         step = smile.default_step(strike, vol) if self.step is None else self.step * abs(scale)
         signed = step * scale / abs(scale)
-        first, second = (strike + share * signed if share else strike for share in _STENCILS[stencil])
+        first, second = (strike + share * signed if share else strike for share in STENCILS[stencil])
         if any_of(first == second):
             raise ValueError(f"step is {self.step!r}; it must be large enough to move strike {np.max(strike):.10g}")
         if smile.is_outside(strike, first) or smile.is_outside(strike, second):

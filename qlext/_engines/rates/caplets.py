@@ -64,7 +64,7 @@ class Caplets(Record):
 
     def value(self) -> Numbers:
         option = self.option()
-        if any_of(option.is_arbitrage | self.point.collapsed):
+        if self.cash and any_of(option.is_arbitrage | self.point.collapsed):
             self._report(option)
         values = option.value(*self._amounts())
         return values.sum(axis=-1, keepdims=values.ndim > 1)

@@ -1,7 +1,6 @@
 """The engine for digital caps and floors on Ibor and overnight coupons."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,104 +9,120 @@ from qlext._arguments import choice
 from qlext._bridge.terms import parts_of
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.hedging import Position, hedge, times
-from qlext._engines.pricer import Pricer
 from qlext._engines.rates.caplets import Caplets
-from qlext._engines.rates.hedge import coupon_kit
-from qlext._engines.routes import CLIPPED, Route, tight_spread
-from qlext._errors import ARBITRAGE_POLICIES, PricingError, RefusedError
+from qlext._engines.rates.hedge import coupon_kit, formula_options, range_hedge
+from qlext._engines.rates.pricer import RatePricer, read_tails, require_above_shift
+from qlext._engines.rates.records import OneRate, Rate
+from qlext._engines.rates.swap_routes import clipped, row_spreads
+from qlext._engines.routes import CLIPPED, Route, first_doubt, tight_spread
+from qlext._errors import RefusedError
 from qlext._instruments.digital_cap_floor import CapTerms, DigitalCapFloor
+from qlext._instruments.rate_terms import RateTerms
 from qlext._market.coupons import Leg
-from qlext._market.dates import date_of, iso, today
+from qlext._market.dates import date_of, today
 from qlext._market.optionlets import Fixings, OptionletLike, optionlets
-from qlext._market.smile import SlopeRule, SmilePoint
-from qlext._market.sources import Curve, CurveLike
+from qlext._market.rate_indexes import DepositIndex
+from qlext._market.smile import Smile, SmilePoint
+from qlext._market.sources import CurveLike
 from qlext._market.view import Market
-from qlext.formulas._arrays import Array, any_of
+from qlext.formulas._arrays import Array
+from qlext.formulas._tilt import deposit_tilt
 
 
-class _CapPricer(Pricer):
+class _CapPricer(RatePricer):
     is_hedged = True
+    index_types, other_engine = (DepositIndex,), "LinearTsrEngine"
 
-    def __init__(
-        self,
-        discount_curve: CurveLike,
-        volatility: OptionletLike,
-        slope: str,
-        step: float | None,
-        on_arbitrage: str,
-        overnight_variance: str,
-    ) -> None:
-        self._curve = Curve.argument("discount_curve", discount_curve)
+    def __init__(self, volatility: OptionletLike, overnight_variance: str, timing: str, **shared: Any) -> None:
+        super().__init__(**shared)
         self._vols = optionlets(volatility)
-        self._rule = SlopeRule(slope, step)
-        self._policy = choice("on_arbitrage", on_arbitrage, ARBITRAGE_POLICIES)
         self._decaying = choice("overnight_variance", overnight_variance, ("full", "decaying")) == "decaying"
-
-    def shockable(self) -> Sequence[tuple[str, object]]:
-        return [("rate", self._curve.handle)]
-
-    def trade(self, terms: CapTerms) -> CapTerms:
-        return terms
+        self._is_linear = choice("timing", timing, ("coupon", "linear")) == "linear"
 
     def _unpaid(self, terms: CapTerms, now: int) -> Leg:
-        if not self._curve.is_linked():
-            raise PricingError("discount_curve is an empty handle; link it to a curve")
-        # As in QuantLib, a curve that starts after today has settled the flows up to its start.
-        return terms.leg.paid_after(max(now, self._curve.reference_day()), now)
+        return terms.leg.paid_after(self.settled(now), now)
 
-    def _smiles(self, leg: Leg, strike: Array, now: int) -> tuple[Array, SmilePoint]:
-        """The variance times and the smiles at the strikes, which are 0 for coupons that have fixed."""
-        first = leg.first_fixing if self._decaying else leg.fixing
-        if now < leg.earliest_fixing:
-            return self._vols.read(Fixings(first, leg.fixing), self._rule, strike, leg.per_gearing)
-        live, count = leg.fixing > now, len(strike)
+    def _fixings(self, leg: Leg) -> Fixings:
+        return Fixings(leg.first_fixing if self._decaying else leg.fixing, leg.fixing)
+
+    def _smiles(self, fixings: Fixings, strike: Array, scale: Array, now: int) -> tuple[Array, SmilePoint]:
+        """The variance times and the smiles at the strikes, which are 0 for rates that have fixed."""
+        live, count = fixings.last > now, len(strike)
+        if 0 < np.count_nonzero(live) == count:
+            return self._vols.read(fixings, self.rule, strike, scale)
         time, point = np.zeros(count), SmilePoint(*(np.zeros(count, kind) for kind in (float, float, float, bool)))
         if live.any():
-            fixings = Fixings(first[live], leg.fixing[live])
-            time[live], found = self._vols.read(fixings, self._rule, strike[live], leg.per_gearing[live])
+            time[live], found = self._vols.read(
+                Fixings(*(days[live] for days in fixings)), self.rule, strike[live], scale[live]
+            )
             for column, values in zip(point, found, strict=True):
                 column[live] = values
         return time, point
 
-    def read(self, trades: CapTerms, market: Market, risk: bool = False) -> Caplets:
-        if market.shifts_any("rate"):
-            raise RefusedError(
-                "DigitalCapFloorEngine can't be given a rate shock, since QuantLib projects its forwards inside "
-                "the coupons; move the curve's own quotes and call values()"
-            )
+    def _smile_of(self, terms: RateTerms, record_rows: Any, i: int) -> Smile:
+        fixings = (
+            self._fixings(self._unpaid(terms, today()))
+            if isinstance(terms, CapTerms)
+            else Fixings(record_rows.fixing, record_rows.fixing)
+        )
+        return self._vols.smile(fixings.first.item(i), fixings.last.item(i))
+
+    def _tilted(self, terms: Any, market: Market) -> OneRate:
+        now, unpaid, (normal, shift) = today(), self.unpaid(terms), self._vols.kind()
+        rows = unpaid.rows
+        if isinstance(terms, CapTerms):
+            leg = self._unpaid(terms, now)
+            fixings, forward = self._fixings(leg), np.array([coupon.unadjusted(now) for coupon in leg.coupons])
+            periods = [coupon.own_period() for coupon in leg.coupons]
+        else:
+            fixings, forward = Fixings(rows.fixing, rows.fixing), terms.indexes[0].rates(rows.fixing)
+            periods = list(map(terms.indexes[0].period, rows.fixing.tolist()))
+        time, point = self._smiles(fixings, rows.strike, rows.scale, now)
+        require_above_shift(rows.fixing, forward, time, normal, shift)
+        start, end, accrual = np.array(periods, float).reshape(-1, 3).T
+        tilt = deposit_tilt((end - rows.payment) / (end - start) * (time > 0.0), accrual, forward)
+        rate = Rate(forward, *tilt, np.sqrt(time), normal, np.full(len(time), shift))
+        market.std_dev(
+            point.vol, rate.root_time * (point.step > 0.0), self._vols.handle, rows.fixing, normal
+        )  # checks a shock
+        tails = read_tails(
+            rows, rate, lambda i, strikes: self._vols.flat_beyond(self._smile_of(terms, rows, i), strikes), None
+        )
+        return OneRate(*self.coupons(unpaid, market, self._vols.handle), rate, point, tails)  # type: ignore[call-arg]
+
+    def read(self, trades: RateTerms, market: Market, risk: bool = False) -> Caplets | OneRate:
+        self.refuse_rate_shock(market)
+        if self._is_linear or not isinstance(trades, CapTerms):
+            return self._tilted(trades, market)
         now = today()
         leg, (normal, shift) = self._unpaid(trades, now), self._vols.kind()
         payoff = trades.on_index(leg)
-        time, point = self._smiles(leg, payoff.strike, now)
+        time, point = self._smiles(self._fixings(leg), payoff.strike, leg.per_gearing, now)
         forward, root_time = leg.forwards(now), np.sqrt(time)
-        bad = ~np.isfinite(forward)
-        if any_of(bad := bad if normal else bad | ((time > 0.0) & (forward + shift <= 0.0))):
-            first = int(bad.argmax())
-            raise PricingError(
-                f"the forward for the fixing on {iso(leg.coupons[first].fixing)} is {forward[first]:.6g}; under this "
-                f"lognormal volatility it must be above {0.0 - shift:g}. Use normal vols, or shifted vols with "
-                "a larger shift"
-            )
+        require_above_shift(leg.fixing, forward, time, normal, shift)
         return Caplets(
             positions=leg.positions,
             fixing=leg.fixing,
             **payoff._asdict(),
             accrued=leg.accrued,
-            discount=self._curve.discounts(leg.payment),
+            discount=self.curve.discounts(leg.payment),
             forward=forward,
             point=point,
             root_time=root_time,
             std_dev=market.std_dev(point.vol, root_time * (point.step > 0.0), self._vols.handle, leg.fixing),
             normal=normal,
             shift=shift,
-            policy=self._policy,
+            policy=self.policy,
             include_strike=trades.include_strike,
         )
 
-    def with_risk(self, terms: CapTerms, reading: Caplets | None) -> Caplets:
-        return self.record_of(terms, reading)
-
-    def details(self, terms: CapTerms, caplets: Caplets) -> dict[str, Any]:
+    def details(self, terms: Any, caplets: Any) -> dict[str, Any]:
+        if isinstance(caplets, OneRate):
+            normal, shift = self._vols.kind()
+            return super().details(terms, caplets) | {
+                "volatility_type": "normal" if normal else "lognormal",
+                "shift": shift,
+            }
         columns = caplets.details()
         rows = [
             {
@@ -123,32 +138,45 @@ class _CapPricer(Pricer):
         ]
         return {"coupons": rows, "volatility_type": "normal" if caplets.normal else "lognormal", "shift": caplets.shift}
 
-    def hedge(self, terms: CapTerms, step: float, side: str) -> list[Position]:
+    def hedge(self, terms: RateTerms, step: float, side: str) -> list[Position]:
+        if not isinstance(terms, CapTerms):
+            return range_hedge(self.curve.handle, self._vols, terms, self.unpaid(terms), self.record(terms), step, side)
+        if self._is_linear:
+            raise RefusedError(
+                "timing is 'linear', which native caplets on these coupons don't follow; use 'coupon' to hedge"
+            )
         caplets, parts, now = self.record(terms), parts_of(terms.payoff), today()
         known = caplets.option().value(caplets.plain, caplets.cash).tolist()
         positions = []
         for coupon, amount in zip(self._unpaid(terms, now).coupons, known, strict=True):
             if coupon.period.nominal * coupon.period.accrual:
-                kit = coupon_kit(self._curve.handle, self._vols, coupon, self._decaying)
+                kit = coupon_kit(self.curve.handle, self._vols, coupon, self._decaying)
                 positions += hedge(kit, parts, step, side) if coupon.fixing > now else times(amount, kit.bond())
         return positions
 
-    def routes(self, terms: CapTerms) -> list[Route]:
+    def routes(self, terms: RateTerms) -> list[Route]:
+        if self._is_linear or not isinstance(terms, CapTerms):
+            record = self.record(terms)
+            options = functools.partial(
+                formula_options, record, self._vols, functools.partial(self._smile_of, terms, record.rows)
+            )
+            by_formula = functools.partial(row_spreads, record, self.rule, options)
+            return [
+                Route("tight spreads of tilted Black formulas", by_formula, first_doubt(clipped(record)), is_own=True)
+            ]
         caplets, gearing = self.record(terms), abs(self._unpaid(terms, today()).gearing)
         deviation = gearing * caplets.std_dev * (1.0 if caplets.normal else caplets.strike + caplets.shift)
         live, cash, annuity = deviation > 0.0, abs(caplets.cash), abs(caplets.accrued * caplets.discount)
-        step = self._rule.step or min(1e-6, 1e-3 * deviation[live].min(initial=1.0))
+        step = self.rule.step or min(1e-6, 1e-3 * deviation[live].min(initial=1.0))
         size = float(annuity @ (cash + abs(caplets.plain) * (abs(caplets.forward) + abs(caplets.strike))))
         bend = cash * (annuity[live] / deviation[live]).sum()
-        price = functools.partial(
-            tight_spread, functools.partial(self.hedge, terms), step, self._rule.slope, size, bend
-        )
-        clipped = self._policy == "clip" and caplets.option().is_arbitrage.any()
-        return [Route("tight spread of caps", price, CLIPPED if clipped else "")]
+        price = functools.partial(tight_spread, functools.partial(self.hedge, terms), step, self.rule.slope, size, bend)
+        is_clipped = self.policy == "clip" and caplets.option().is_arbitrage.any()
+        return [Route("tight spread of caps", price, CLIPPED if is_clipped else "")]
 
 
 class DigitalCapFloorEngine(BuiltInEngine):
-    """Prices a `DigitalCapFloor` on caplet smiles, allowing for their slope at the strike.
+    """Prices a `DigitalCapFloor` or a `RangeAccrual` on Ibor or overnight rates, with the caplet smiles' slope.
 
     Args:
         discount_curve: A yield curve or a handle to one. Forwards come from the coupons' own index.
@@ -158,6 +186,9 @@ class DigitalCapFloorEngine(BuiltInEngine):
         overnight_variance: ``"full"`` lets an overnight coupon's variance run to its last fixing, as
             ``ql.Cap`` engines do. ``"decaying"`` lets it fade over the period, as QuantLib's overnight coupon
             pricers do.
+        timing: For a coupon that isn't paid at the end of its rate's own period. ``"coupon"`` takes the forward
+            that its pricer has shifted, as ``ql.Cap`` does. ``"linear"`` changes measure to the payment date, as
+            a range accrual always does.
     """
 
     instrument_type: ClassVar[type] = DigitalCapFloor
@@ -171,6 +202,7 @@ class DigitalCapFloorEngine(BuiltInEngine):
         step: float | None = None,
         on_arbitrage: str = "warn",
         overnight_variance: str = "full",
+        timing: str = "coupon",
     ) -> None:
         options = {"slope": slope, "step": step, "on_arbitrage": on_arbitrage, "overnight_variance": overnight_variance}
-        super().__init__(_CapPricer, discount_curve=discount_curve, volatility=volatility, **options)
+        super().__init__(_CapPricer, discount_curve=discount_curve, volatility=volatility, **options, timing=timing)

@@ -1,0 +1,189 @@
+"""Routes to the price of coupons on swap rates and their spreads."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import QuantLib as ql
+
+from qlext._bridge.terms import Parts
+from qlext._engines import simulation
+from qlext._engines.rates.pricer import Bounds, bounds_for
+from qlext._engines.rates.records import OneRate, SampledRate, TwoRates
+from qlext._engines.routes import CLIPPED, Route, first_doubt
+from qlext._market.dates import date_of
+from qlext._market.smile import STENCILS, SlopeRule
+from qlext._market.swaptions import Section, Swaptions
+from qlext.formulas._arrays import Array
+from qlext.formulas._tilt import Scale
+
+_DRAWS = 3_000_000
+
+
+class SwapMarket(NamedTuple):
+    indexes: Sequence[Any]
+    vols: Swaptions
+    reversion: float
+    bounds: Bounds | None
+
+    def pricer(self, low: float, high: float) -> ql.LinearTsrPricer:
+        settings = ql.LinearTsrPricerSettings()
+        settings.withRateBound(low, high)  # what this returns would outlive its owner
+        reversion = ql.QuoteHandle(ql.SimpleQuote(self.reversion))
+        return ql.LinearTsrPricer(self.vols.handle, reversion, ql.YieldTermStructureHandle(), settings)
+
+
+def _caplets(coupon: ql.FloatingRateCoupon, pricer: ql.FloatingRateCouponPricer) -> Callable[[float, float], float]:
+    coupon.setPricer(pricer)
+    coupon.rate()  # without this, asking the pricer would crash the process
+    return lambda side, strike, _alive=coupon: (pricer.capletRate if side > 0.0 else pricer.floorletRate)(strike)  # type: ignore[misc]
+
+
+def _coupon(kind: type, index: ql.InterestRateIndex, fixing: int, payment: int) -> ql.FloatingRateCoupon:
+    return kind(
+        date_of(payment),
+        1.0,
+        date_of(fixing),
+        date_of(fixing + 30),
+        0,
+        index,
+        1.0,
+        0.0,
+        ql.Date(),
+        ql.Date(),
+        ql.Actual360(),
+    )
+
+
+def row_spreads(
+    record: OneRate, rule: SlopeRule, options: Callable[[int, float, float], Callable[[float, float], float]]
+) -> tuple[float, float]:
+    """The value from tight spreads of tilted options with the engine's stencil, and its tolerance.
+
+    ``options(row, low, high)`` prices options between those strikes, by side and strike.
+    """
+    rows, paid, deviations = record.rows, record.paid(), record.deviations()
+    slack = 1e-7 * (abs(rows.cash) + abs(rows.plain) * abs(rows.strike))
+    for i in np.flatnonzero(deviations > 0.0).tolist():
+        strike, side, step = rows.strike.item(i), rows.side.item(i), record.point.step.item(i)
+        low, high = sorted(strike + share * math.copysign(step, rows.scale[i]) for share in STENCILS[rule.slope])
+        price, paid[i] = options(i, low, high), 0.0
+        if rows.cash[i]:
+            paid[i] += rows.cash[i] * side * (price(side, low) - price(side, high)) / step
+            width = step / deviations[i]
+            slack[i] += abs(rows.cash[i]) * (
+                0.3 * width * width + 0.01 * width if rule.slope == "central" else 0.5 * width
+            )
+        if rows.plain[i]:
+            paid[i] += rows.plain[i] * price(side, strike)
+            slack[i] += abs(rows.plain[i] * record.rate.tilt[i]) * 0.05 * deviations[i] ** 2
+    return float(record.by_coupon(paid).sum() + record.annuity @ record.certain), float(
+        abs(record.by_coupon(slack)).sum()
+    )
+
+
+def clipped(record: OneRate) -> tuple[bool, str]:
+    return record.policy == "clip" and bool(record.is_broken().any()), CLIPPED
+
+
+def swap_rate_routes(market: SwapMarket, record: OneRate, rule: SlopeRule) -> list[Route]:
+    rows, rate, chance = record.rows, record.rate, record.readings()["probability"]
+
+    @functools.cache
+    def section(i: int) -> Section:
+        return market.vols.section(market.indexes[rows.source[i]], rows.fixing.item(i))
+
+    def options(i: int, low: float, high: float) -> Callable[[float, float], float]:
+        low, high, shift = low - 1e-4, high + 1e-4, rate.shift.item(i)
+        if rows.plain[i]:  # as far out as matters, since the native integral is rough over a wide range
+            scale = Scale(rate.forward[i], section(i).vol(rate.forward[i]) * rate.root_time[i], rate.normal, shift)
+            least, most = bounds_for(market.bounds, rate.normal, shift, rate.forward.item(i))
+            low = min(low, max(least, section(i).low, scale.rate(-3.3)))
+            high = max(high, min(most, section(i).high, scale.rate(3.3)))
+        coupon = _coupon(ql.CmsCoupon, market.indexes[rows.source[i]].native, rows.fixing.item(i), rows.payment.item(i))
+        price = _caplets(coupon, market.pricer(low + shift if rate.normal else max(low + shift, 1e-10), high + shift))
+        rest = record.tail_outside(i, low, high)  # where the native pricer would extrapolate vols in a line
+        return lambda side, strike: price(side, strike) + rest
+
+    matters = np.flatnonzero((rate.root_time > 0.0) & (abs(chance - 0.5) < 0.5 - 1e-9)).tolist()
+    is_beyond = any(not section(i).low < rows.strike[i] < section(i).high for i in matters)
+    doubt = first_doubt(clipped(record), (is_beyond, "it extrapolates vols beyond the last quotes"))
+    return [Route("linear TSR (tight spreads)", lambda: row_spreads(record, rule, options), doubt)]
+
+
+def _native_spread(market: SwapMarket, record: TwoRates) -> tuple[float, float]:
+    assert record.legs is not None
+    rows, paid, first = record.rows, record.readings()["paid"], record.legs[0]
+    widths = np.maximum(*(leg.deviations() for leg in record.legs))
+    for i in np.flatnonzero(record.observation >= 0).tolist():
+        at, strike, side = record.observation[i], rows.strike.item(i), rows.side.item(i)
+        forwards = [leg.rate.forward[at] for leg in record.legs]
+        limits = (
+            (min(forwards) - 9.0 * widths[at], max(forwards) + 9.0 * widths[at]) if first.rate.normal else (1e-4, 2.0)
+        )
+        correlation = ql.QuoteHandle(ql.SimpleQuote(record.correlation.item(at)))
+        pricer = ql.LognormalCmsSpreadPricer(market.pricer(*limits), correlation, ql.YieldTermStructureHandle(), 48)
+        index = market.indexes[rows.source[i]].native
+        price = _caplets(_coupon(ql.CmsSpreadCoupon, index, rows.fixing.item(i), rows.payment.item(i)), pricer)
+        digital = side * (price(side, strike - 1e-6) - price(side, strike + 1e-6)) / 2e-6
+        paid[i] = rows.cash[i] * digital + rows.plain[i] * price(side, strike)
+    slack = (
+        4e-3
+        * (abs(rows.cash) + abs(rows.plain) * np.append(widths, 0.0)[record.observation])
+        * (record.observation >= 0)
+    )
+    return float(record.by_coupon(paid).sum() + record.annuity @ record.certain), float(
+        abs(record.by_coupon(slack)).sum()
+    )
+
+
+def _samples(leg: SampledRate, at: int, normals: Array) -> Array:
+    """From options that QuantLib's formulas price on the smile that was read."""
+    rate, strikes = leg.rate, leg.strikes[at]
+    forward, std_devs = rate.forward.item(at), (leg.vols[at] * rate.root_time[at]).tolist()
+    if rate.normal:
+        calls = [ql.bachelierBlackFormula(1, k, forward, s) for k, s in zip(strikes.tolist(), std_devs, strict=True)]
+    else:
+        calls = [
+            ql.blackFormula(1, k, forward, s, 1.0, rate.shift.item(at))
+            for k, s in zip(strikes.tolist(), std_devs, strict=True)
+        ]
+    return simulation.from_calls(strikes, np.array(calls), normals, 1.0 + rate.tilt[at] * (strikes - forward))
+
+
+def _simulated(record: TwoRates) -> tuple[float, float]:
+    assert record.legs is not None
+    rows, paid, count = record.rows, record.readings()["paid"], len(record.gearings)
+    random, variance, slack = np.random.default_rng(simulation.SEED), 0.0, np.zeros(len(paid))
+    for at, rho in enumerate(record.correlation.tolist()):
+        first, other = random.standard_normal((2, min(max(_DRAWS // count, 1000), 500_000)))
+        normals = first, rho * first + math.sqrt(1.0 - rho * rho) * other
+        spreads = sum(
+            g * _samples(leg, at, z) for g, leg, z in zip(record.gearings[at], record.legs, normals, strict=True)
+        )
+        total = np.zeros(len(first))
+        for i in np.flatnonzero(record.observation == at).tolist():
+            found = simulation.paid(Parts(rows.side[i], rows.strike[i], rows.plain[i], rows.cash[i], 0.0), spreads)
+            paid[i], total = found.mean(), total + record.annuity[rows.coupon[i]] * found
+            slack[i] = 2e-3 * (abs(rows.cash[i]) + abs(rows.plain[i]) * np.std(spreads))  # for the grid of strikes
+        variance += total.var() / len(total)
+    value = record.by_coupon(paid).sum() + record.annuity @ record.certain
+    return float(value), float(5.0 * math.sqrt(variance) + abs(record.by_coupon(slack)).sum())
+
+
+def spread_routes(market: SwapMarket, record: TwoRates) -> list[Route]:
+    if record.legs is None:
+        value = float(record.by_coupon(record.readings()["paid"]).sum() + record.annuity @ record.certain)
+        return [Route("the fixings", lambda: (value, 1e-12 * abs(value)), is_own=True)]
+    first, second = record.legs
+    doubt = first_doubt(
+        (any(np.ptp(leg.vols, axis=1).max() > 1e-10 for leg in record.legs), "it reads at-the-money vols only"),
+        (bool((first.rate.shift != second.rate.shift).any()), "unreliable with unequal shifts"),
+        (not first.rate.normal, "it moves each forward, which differs from a tilt under lognormal vols"),
+    )
+    native = Route("lognormal CMS spread", lambda: _native_spread(market, record), doubt)
+    if len(record.gearings) > 500 and doubt:
+        native = Route(native.name, None, doubt)
+    return [native, Route("simulation", lambda: _simulated(record), is_own=True)]

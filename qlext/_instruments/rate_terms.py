@@ -1,0 +1,43 @@
+"""A cap or a range accrual as coupons, and the options on single fixings that make them up."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from qlext._market.coupons import Accrual
+from qlext._market.rate_indexes import RateIndex
+from qlext.formulas._arrays import Array
+
+
+class Rows(NamedTuple):
+    """Each row is ``plain`` options and ``cash`` digitals on one fixing, per unit of its coupon's ``accrued``."""
+
+    coupon: Array  # among the unpaid ones
+    source: Array  # among the terms' indexes
+    fixing: Array
+    payment: Array
+    side: Array
+    strike: Array
+    tie: Array  # a rate this near the strike is at it, but for rounding
+    inclusive: Array  # whether a rate at the strike pays
+    scale: Array  # of the strike, per unit of the contract's own
+    plain: Array
+    cash: Array
+
+
+class Unpaid(NamedTuple):
+    periods: Sequence[Accrual]
+    accrued: Array  # nominal times accrual, and times any fixed rate
+    certain: Array  # the share of that which is paid whatever the rates
+    rows: Rows
+
+
+class RateTerms:
+    indexes: Sequence[RateIndex]
+
+    def unpaid(self, settled: int, today: int) -> Unpaid:
+        """The coupons that are due after ``settled``."""
+        raise NotImplementedError
+
+    def describe_coupons(self, unpaid: Unpaid, today: int, by_row: dict[str, Array]) -> list[dict[str, Any]]:
+        """Each coupon's own entries in ``additionalResults()``. ``by_row`` has the engine's readings."""
+        raise NotImplementedError

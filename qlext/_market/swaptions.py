@@ -1,0 +1,103 @@
+"""Swap rates' smiles, from any swaption structure, and their tilts to a payment date."""
+
+import itertools
+import math
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import QuantLib as ql
+import scipy
+
+from qlext._bridge import wheel
+from qlext._errors import PricingError
+from qlext._market.dates import date_of, iso, today
+from qlext._market.rate_indexes import SwapIndex, year_fractions
+from qlext._market.sections import section_kind
+from qlext._market.smile import Smile
+from qlext._market.sources import TermStructure, as_handle, unreadable_vol
+from qlext.formulas._arrays import Array
+from qlext.formulas._tilt import swap_tilt
+
+Handle: TypeAlias = ql.SwaptionVolatilityStructureHandle
+SwaptionLike: TypeAlias = ql.SwaptionVolatilityStructure | Handle
+
+_vol, _time, _low, _high, _level = (
+    wheel.method(ql.SmileSection, name) for name in ("volatility", "exerciseTime", "minStrike", "maxStrike", "atmLevel")
+)
+_UNBOUNDED = 1e30
+
+
+class Section(NamedTuple):
+    """Vols are flat beyond the last quoted strikes, since a cube would extrapolate them in a line."""
+
+    unwrapped: wheel.Unwrapped
+    day: int
+    time: float
+    normal: bool
+    shift: float
+    low: float
+    high: float
+
+    def vol(self, strike: float) -> float:
+        try:
+            found = _vol(self.unwrapped, min(max(strike, self.low), self.high))
+        except RuntimeError as error:
+            raise unreadable_vol(self.day, strike, error) from None
+        if not 0.0 <= found < math.inf:
+            raise unreadable_vol(self.day, strike, found)
+        return found
+
+    def vols(self, strikes: Array) -> Array:
+        inside = strikes.clip(self.low, self.high).tolist()
+        try:
+            found = np.fromiter(map(_vol, itertools.repeat(self.unwrapped), inside), float)
+            if found.min() >= 0.0 and found.max() < math.inf:
+                return found
+        except RuntimeError:
+            pass
+        return np.array(list(map(self.vol, inside)))  # says what is wrong
+
+    def offset(self, forward: float) -> float:
+        """How far a formula's own forward is from the swap's. A SABR cube interpolates it, as it does any parameter."""
+        level = _level(self.unwrapped) if self.high > _UNBOUNDED else None
+        return level - forward if level is not None and abs(level) < _UNBOUNDED else 0.0
+
+    def smile(self) -> Smile:
+        return Smile(self.vol, self.time, self.normal, self.shift)
+
+
+class Swaptions(TermStructure, handle_class=Handle):
+    def __init__(self, value: SwaptionLike) -> None:
+        super().__init__(as_handle("volatility", value, ql.SwaptionVolatilityStructure, Handle))
+
+    def first_uncertain(self) -> int:
+        return max(today(), self.reference_day()) + 1
+
+    def section(self, index: SwapIndex, day: int) -> Section:
+        try:
+            section = self.handle.smileSection(date_of(day), index.tenor)  # only the handle takes this form
+        except RuntimeError as error:
+            raise PricingError(f"volatility has no smile for {index.native.name()} on {iso(day)}: {error}") from None
+        unwrapped = wheel.unwrap(section)
+        return Section(unwrapped, day, _time(unwrapped), *section_kind(section), _low(unwrapped), _high(unwrapped))
+
+    def _years(self, starts: Array, ends: Array) -> Array:
+        if year := self._even_year():
+            return (ends - starts) / year
+        starts, ends = np.broadcast_arrays(starts, ends)
+        return np.reshape(
+            year_fractions(self.handle.dayCounter(), starts.ravel().tolist(), ends.ravel().tolist()), ends.shape
+        )
+
+    def tilts(
+        self, index: SwapIndex, fixing: Array, payment: Array, forward: Array, reversion: float
+    ) -> tuple[Array, Array]:
+        legs = list(map(index.fixed_leg, fixing.tolist()))
+        longest = max(len(leg.payments) for leg in legs)
+        days = np.array([leg.payments[:1] * (longest - len(leg.payments)) + leg.payments for leg in legs])
+        accruals = np.array([[0.0] * (longest - len(leg.accruals)) + leg.accruals for leg in legs])
+        distinct, where = np.unique(days, return_inverse=True)
+        discounts = index.curve().discounts(distinct)[where.reshape(days.shape)]
+        years = self._years(fixing[:, None], np.column_stack([days, payment]))
+        decays = years * scipy.special.exprel(-reversion * years)
+        return swap_tilt(forward, accruals, discounts, decays[:, :-1], decays[:, -1])
