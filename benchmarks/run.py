@@ -5,6 +5,7 @@ python benchmarks/run.py --quick    # smaller arrays and books
 """
 
 import argparse
+import dataclasses
 import importlib.util
 import itertools
 import os
@@ -21,6 +22,17 @@ from qlext import formulas, models
 
 TODAY, DAYS = ql.Date(15, 6, 2026), ql.Actual365Fixed()
 COMPILED = importlib.util.find_spec("numba") is not None and os.environ.get("QLEXT_NUMBA") != "0"
+HESTON = models.StochasticVolatility(
+    scale1=1.0,
+    scale2=0.5,
+    correlation=0.5,
+    variance_correlation1=-0.5,
+    variance_correlation2=0.25,
+    v0=0.04,
+    kappa=1.0,
+    theta=0.04,
+    sigma=0.05,
+)
 
 
 def seconds(call, budget=0.06, rounds=5):
@@ -38,7 +50,7 @@ def seconds(call, budget=0.06, rounds=5):
     return best
 
 
-def after_moving(quotes, ask):
+def after_moving(quotes, ask, rounds=5):
     """Seconds for the quotes' ``setValue`` and then ``ask()``."""
     levels = [(quote, quote.value()) for quote in quotes]
     factors = itertools.cycle([1.0001, 1.0])
@@ -49,7 +61,7 @@ def after_moving(quotes, ask):
             quote.setValue(level * factor)
         ask()
 
-    found = seconds(call)
+    found = seconds(call, rounds=rounds)
     for quote, level in levels:
         quote.setValue(level)
     return found
@@ -154,23 +166,6 @@ def reprices(peers, shrink):
         "Pearson",
         peers["Pearson"],
     )
-    model = models.StochasticVolatility(
-        scale1=1.0,
-        scale2=0.5,
-        correlation=0.5,
-        variance_correlation1=-0.5,
-        variance_correlation2=0.25,
-        v0=0.04,
-        kappa=1.0,
-        theta=0.04,
-        sigma=0.05,
-    )
-    show(
-        "Exact, stochastic volatility",
-        market.reprice(qlext.FourierSpreadEngine(*market.processes, model=model)),
-        "grid",
-        peers["grid"],
-    )
     native = ql.KirkEngine(*market.legs)
     for name, digital in (("plain", False), ("digital", True)):
         ours, theirs = (seconds(lambda e=engine, d=digital: option(e, digital=d)) for engine in (exact, native))
@@ -188,6 +183,9 @@ def smiles(peers, shrink):
     engine = qlext.SmileSpreadEngine(*market.legs)
     show("Two SVI smiles, first price", seconds(option(engine).recalculate), "copula", copula)
     show("Two SVI smiles, reprice", market.reprice(engine), "copula", copula)
+    book, shocks = qlext.Book([option(engine)]), {market.processes[0]: np.linspace(-0.05, 0.05, 40)}
+    each = seconds(lambda: book.scenario_totals(spot=shocks), rounds=2) / 40
+    show("Two SVI smiles, a scenario", each, "moving the quote", market.reprice(engine))
     strikes = itertools.cycle(np.linspace(-20.0, 30.0, 51).tolist())
     fresh = [option(engine, next(strikes)) for _ in range(2400)]
     show("Two SVI smiles, a further strike", seconds(lambda: fresh.pop().NPV(), budget=0.02), "copula", copula)
@@ -336,6 +334,56 @@ def books(peers, shrink):
     show("`Book.scenario_totals`, per trade and scenario", each, "Choi", peers["Choi"])
 
 
+def wide_book(peers, shrink):
+    random, rate = np.random.default_rng(3), ql.SimpleQuote(0.03)
+    rates, spots = curve(ql.QuoteHandle(rate)), [ql.SimpleQuote(x) for x in random.uniform(70.0, 110.0, 40)]
+    processes = [future(spot, random.uniform(0.2, 0.4), rates) for spot in spots]
+    trades = [
+        (
+            [processes[i] for i in random.choice(40, 2, replace=False)],
+            random.uniform(0.3, 0.9),
+            random.uniform(-5.0, 10.0),
+            30 + i % 500,
+        )
+        for i in range(20_000 // shrink)
+    ]
+    moves = {"every spot moves": spots, "the curve moves": [rate], "one spot moves": spots[:1]}
+    natives = [
+        option(ql.ChoiBasketEngine(legs, ql.Matrix([[1.0, rho], [rho, 1.0]])), *terms) for legs, rho, *terms in trades
+    ]
+    loops = {
+        name: after_moving(moved, lambda: [native.NPV() for native in natives], rounds=2)
+        for name, moved in moves.items()
+    }
+    natives.clear()
+    book = qlext.Book(option(qlext.QuadratureSpreadEngine(*legs, rho), *terms) for legs, rho, *terms in trades)
+    for name, moved in moves.items():
+        show(f"Wide book of {len(book):,}, {name}", after_moving(moved, book.values), "Choi in a loop", loops[name])
+
+
+def fourier(peers, shrink):
+    market, wild = Market(), dataclasses.replace(HESTON, sigma=1.0)
+
+    def first_price(kind, model, ask="NPV", **options):
+        return seconds(lambda: getattr(option(kind(*market.processes, model=model, **options)), ask)(), rounds=2)
+
+    exact, bound = qlext.FourierSpreadEngine, qlext.CaldanaFusaiSpreadEngine
+    first = first_price(exact, HESTON)
+    show("Exact, stochastic volatility", first, "grid", peers["grid"])
+    for tolerance in (1e-6, 1e-10):
+        show(
+            f"The same, vol of variance 1, tolerance {tolerance:g}",
+            first_price(exact, wild, tolerance=tolerance),
+            "grid",
+            peers["grid"],
+        )
+    engine, strikes = exact(*market.processes, model=HESTON), itertools.count(1.0, 0.05)
+    show("Exact, a further strike", seconds(lambda: option(engine, next(strikes)).NPV()), "the first", first)
+    for name, kind in (("Exact", exact), ("Bound", bound)):
+        price = first_price(kind, HESTON)
+        show(f"{name}, Greeks under a model", first_price(kind, HESTON, "delta1") - price, "own price", price)
+
+
 def scaling(sizes):
     print("\n| Options | µs each | MB beyond inputs and outputs |\n|---|---|---|")
     for size in sizes:
@@ -354,7 +402,10 @@ def start_up():
     print(f"\nA new process, from start to its first price and exit: {elapsed:.2f} s")
 
 
-SECTIONS = {section.__name__: section for section in (reprices, smiles, caps, swap_rates, baskets, arrays, books)}
+SECTIONS = {
+    section.__name__: section
+    for section in (reprices, smiles, caps, swap_rates, baskets, arrays, books, wide_book, fourier)
+}
 
 
 def main():

@@ -54,6 +54,7 @@ def other_value(name):
         "step": 0.002,
         "overnight_variance": "decaying",
         "timing": "linear",
+        "tolerance": 1e-6,
         "volatility": ql.ConstantOptionletVolatility(0, ql.TARGET(), ql.Following, 0.1, DAYS),
     }[name]
 

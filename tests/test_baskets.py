@@ -405,3 +405,14 @@ def test_weights_are_recovered(kind, strike):
     )
     found = np.array(option.additionalResults()["weights"])
     assert found * (2.0 if strike == 0.0 else 1.0) == pytest.approx(weights, rel=1e-14)
+
+
+def test_an_average_whose_boundary_folds_back():
+    engine, days = QuadratureBasketEngine(futures((70.0, 70.0), (0.6, 0.4)), 0.95), dates(335, 30)
+    put, digital = (
+        ticket(engine, [PriceLeg(days), PriceLeg(days, weight=-1)], *terms, -26.0)
+        for terms in (("plain", PUT), ("cash", CALL))
+    )
+    assert [put.NPV(), digital.NPV()] == pytest.approx(
+        [0.03012, 0.99118], abs=8e-5
+    )  # by Sobol points on the payoff itself

@@ -240,8 +240,6 @@ def variance_gamma(a_plus, power):
         (Own(lambda u1, u2, t: u1 * np.nan), 365, "NaN"),
         (Own(lambda u1, u2, t: np.where(abs(u1) < 3, np.exp(-0.02 * (u1**2 + u2**2)), np.nan)), 365, "NaN"),
         (Own(lambda u1, u2, t: 1.01 * np.exp(-0.02 * (u1**2 + u2**2))), 365, "origin"),
-        (MODELS["variance_gamma"], 3, "converge"),
-        (models.JumpDiffusion(vol1=0.0, vol2=0.0, correlation=0.0, rate1=1.0, std_dev1=0.1), 365, "converge"),
     ],
 )
 def test_a_model_that_cannot_be_priced_says_why(engine, model, days, words):
@@ -322,3 +320,54 @@ def test_jumps_against_a_poisson_mixture_of_lognormal_prices(seed):
         spread(bound(model, optimize=way), "plain", side, strike, expiry=TODAY + days).NPV() for way in (False, True)
     )
     assert lower <= best <= expected + 1e-9
+
+
+SHARP = models.VarianceGamma(a_plus=10.0, a_minus=8.0, weight=0.8, rate=4.0)
+FUTURES = {"forward1": 80.0, "forward2": 72.0}
+
+
+@pytest.mark.parametrize("days", [1, 14, 60, 150])
+def test_sharp_laws_from_one_day(days):
+    def priced(engine, strike=8.0, kind="plain"):
+        return spread(engine, kind, CALL, strike, 1.0, TODAY + days)
+
+    rough, own = (
+        qlext.FourierSpreadEngine(*processes_for(FUTURES), model=SHARP, tolerance=1e-5),
+        Own(SHARP.characteristic_function),
+    )
+    at_zero = priced(rough, 0.0)  # where the bound is exact, by quite another method
+    assert abs(at_zero.NPV() - priced(bound(SHARP, FUTURES), 0.0).NPV()) < at_zero.errorEstimate() < 152e-5
+    lower, best, price = (priced(e).NPV() for e in (bound(SHARP, FUTURES), bound(SHARP, FUTURES, optimize=True), rough))
+    assert 0.97 * price < lower <= best <= price + priced(rough).errorEstimate()
+    assert priced(bound(own, FUTURES)).NPV() == pytest.approx(lower, abs=1e-6)
+    assert days != 60 or price == pytest.approx(1.777, abs=0.005)
+    slope = (priced(rough, 8.95).NPV() - priced(rough, 9.05).NPV()) / 0.1
+    assert priced(rough, 9.0, "cash").NPV() == pytest.approx(slope, abs=3e-4)
+
+
+def test_the_mixture_is_the_series_where_both_work():
+    from qlext.formulas._fourier.mixture import GammaMixture
+
+    for digital, kind in ((False, "plain"), (True, "cash")):
+        value, error = GammaMixture(MODELS["variance_gamma"], 1.0, 1e-7).price(1.0, 4.0, 100.0, 96.0, digital)
+        assert abs(value - spread(exact(MODELS["variance_gamma"]), kind, CALL, 4.0, 1.0).NPV()) < error
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-6])
+@pytest.mark.parametrize("kind", ["plain", "cash"])
+def test_a_looser_tolerance_is_met_honestly(tolerance, kind):
+    model = dataclasses.replace(MODELS["stochastic_volatility"], sigma=0.6)
+    rough, fine = (
+        spread(qlext.FourierSpreadEngine(*processes_for(LEGS), model=model, tolerance=x), kind, CALL, 15.0, 1.0)
+        for x in (tolerance, 1e-9)
+    )
+    assert abs(rough.NPV() - fine.NPV()) < rough.errorEstimate() < tolerance * (211.0 if kind == "plain" else 1.0)
+
+
+def test_a_kept_series_never_outlives_its_model():
+    model = Own(MODELS["lognormal"].characteristic_function)
+    engine = exact(model)
+    first = [spread(engine, strike=strike).NPV() for strike in (4.0, 9.0)]
+    assert first[1] == spread(exact(model), strike=9.0).NPV()
+    model.function = JUMPS.characteristic_function
+    assert spread(engine).NPV() == spread(exact(model)).NPV() != first[0]

@@ -30,7 +30,12 @@ class Market:
         flat = ql.ConstantSwaptionVolatility(0, TARGET, ql.Following, handle(self.vol), DAYS, nature, self.shift)
         self.vols = ql.SwaptionVolatilityStructureHandle(flat)
         if kind in ("shifted cube", "sabr"):
-            expiries, tenors = [ql.Period(p) for p in ("6M", "12Y")], [ql.Period(p) for p in ("1Y", "12Y")]
+            expiries, tenors = (
+                [ql.Period(p) for p in ("4Y" if kind == "sabr" else "6M", "12Y")],
+                [ql.Period(p) for p in ("1Y", "10Y")],
+            )
+            start = TARGET.advance(TARGET.advance(TODAY, 4, ql.Years), 2, ql.Days)  # fixes on a pillar
+            self.dates = ql.Schedule([start, TARGET.advance(start, 1, ql.Years)])
             atm = ql.SwaptionVolatilityMatrix(
                 TARGET, ql.Following, expiries, tenors, ql.Matrix(2, 2, 0.18), DAYS, True, nature, ql.Matrix(2, 2, 0.02)
             )
@@ -74,8 +79,12 @@ def tsr(market, low, high):
     return ql.LinearTsrPricer(market.vols, handle(KAPPA), ql.YieldTermStructureHandle(), settings)
 
 
+def nominals(dates):
+    return [1.0, 0.7][: len(dates) - 1]
+
+
 def capped_value(make, index, dates, pricer, curve, **terms):
-    leg = make([1.0, 0.7], dates, index, DAYS, **terms)
+    leg = make(nominals(dates), dates, index, DAYS, **terms)
     ql.setCouponPricer(leg, pricer)
     return ql.CashFlows.npv(leg, curve, False)
 
@@ -85,10 +94,14 @@ def capped_value(make, index, dates, pricer, curve, **terms):
 )
 def test_cms_digitals_against_tight_native_spreads(kind):
     market = eur() if kind == "eur" else Market("normal" if kind == "overnight" else kind)
-    index, dates, terms = market.long, schedule(5, "1Y"), {"gearings": [1.5], "spreads": [0.002]}
+    index, dates, terms = (
+        market.long,
+        market.dates if kind == "sabr" else schedule(5, "1Y"),
+        {"gearings": [1.5], "spreads": [0.002]},
+    )
     if kind == "overnight":
         index = ql.OvernightIndexedSwapIndex("ois", ql.Period("5Y"), 2, ql.EURCurrency(), ql.Estr(market.discount))
-    leg, engine = ql.CmsLeg([1.0, 0.7], dates, index, DAYS, **terms), market.engine(on_arbitrage="clip")
+    leg, engine = ql.CmsLeg(nominals(dates), dates, index, DAYS, **terms), market.engine(on_arbitrage="clip")
     for rate in (0.0213, 0.0337):
         strike, pricer = 1.5 * rate + 0.002, tsr(market, rate - 1e-4, rate + 1e-4)
         low, high = (
@@ -104,8 +117,9 @@ def test_cms_digitals_against_tight_native_spreads(kind):
 @pytest.mark.parametrize("kind", ["normal", "shifted", "sabr"])
 def test_asset_cap_and_floor_are_the_convexity_adjusted_leg(kind):
     market, dates = Market(kind), schedule(5, "1Y")
+    dates = market.dates if kind == "sabr" else dates
     bounds = (-0.08, 0.15) if kind == "normal" else (-0.019, 0.3)
-    leg, engine = ql.CmsLeg([1.0, 0.7], dates, market.long, DAYS), market.engine(rate_bounds=bounds)
+    leg, engine = ql.CmsLeg(nominals(dates), dates, market.long, DAYS), market.engine(rate_bounds=bounds)
     adjusted = capped_value(ql.CmsLeg, market.long, dates, tsr(market, *bounds), market.discount)
     assert sum(digital(leg, engine, "asset", side, 0.027).NPV() for side in (CALL, PUT)) == pytest.approx(
         adjusted, abs=1e-8
@@ -347,3 +361,13 @@ def test_what_is_refused():
     ):
         with pytest.raises(ValueError, match=words):
             make()
+
+
+def test_between_a_sabr_cubes_pillars_the_price_is_on_the_swaps_own_forward():
+    market = Market("sabr")
+    leg = ql.CmsLeg([1.0], schedule(1, "1Y", TARGET.adjust(TODAY + 2500)), market.short, DAYS)
+    forward = market.short.fixing(ql.as_floating_rate_coupon(leg[0]).fixingDate())
+    below, above = (digital(leg, market.engine(), "plain", CALL, forward + gap) for gap in (-1e-6, 1e-6))
+    at = digital(leg, market.engine(), strike=forward)
+    assert (below.NPV() - above.NPV()) / 2e-6 == pytest.approx(at.NPV(), abs=1e-3)
+    assert qlext.cross_validate(at).ok and qlext.cross_validate(above).ok

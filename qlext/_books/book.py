@@ -1,38 +1,56 @@
 """Many instruments at once."""
 
+import bisect
 import collections
 import contextlib
-import functools
+import itertools
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import QuantLib as ql
 from numpy.typing import ArrayLike
 
-from qlext._arguments import choice, wrong_type
-from qlext._books import scenarios
+from qlext._arguments import choice, positive, wrong_type
 from qlext._books.plan import BY_PROCESS, GREEKS, Batch, Plan, own_pricer
+from qlext._books.quotes import levels_of
+from qlext._books.runs import Run
 from qlext._bridge.instrument import description_of
 from qlext._errors import NotProvidedError, PricingError
 from qlext._market.shocks import ShockedMarket
 from qlext._market.view import LIVE
-from qlext.formulas._arrays import Array
-from qlext.formulas._columns import require_size
+from qlext.formulas._arrays import Array, reals
+from qlext.formulas._columns import require_aligned, require_size
 
 Progress = bool | Callable[[int, int], object]
 Shock = ArrayLike | Mapping[object, ArrayLike] | None
 
 
-class Failure(NamedTuple):
-    """A trade that couldn't be priced: its ``position`` in the book, the ``instrument``, and the ``reason``."""
-
+class _Failure(NamedTuple):
     position: int
     instrument: ql.Instrument
     reason: str
+
+
+class Failure(_Failure):
+    """A trade that couldn't be priced: its ``position`` in the book, the ``instrument``, and the ``reason``.
+
+    It has the trade's ``id`` too, which is None in a book without ids.
+    """
+
+    id: object = None
+
+
+def _one_each(name: str, given: Any, count: int) -> list[Any]:
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+        raise wrong_type(name, given, "a sequence with an entry for each instrument")
+    if len(listed := list(itertools.islice(given, count + 1))) != count:
+        found = f"over {count}" if len(listed) > count else len(listed)
+        raise ValueError(f"{name} has {found} entries; it must have {count}, one for each instrument")
+    return listed
 
 
 def _finite(name: str, value: float) -> float:
@@ -72,19 +90,45 @@ class Book:
     with ``"raise"`` the first bad trade is an error that names it; with ``"collect"`` the rest are priced, and
     the bad ones are NaN (or left out of totals) and listed in ``failures``.
 
+    Args:
+        instruments: Any ``ql.Instrument`` objects.
+        quantities: One for each, which multiplies every result. A short position's is negative.
+        ids: A different label for each, which errors and failures then give.
+
     Attributes:
         failures: The last call's bad trades, in order, each as ``(position, instrument, reason)``.
     """
 
-    def __init__(self, instruments: Iterable[ql.Instrument]) -> None:
+    def __init__(
+        self,
+        instruments: Iterable[ql.Instrument],
+        *,
+        quantities: ArrayLike | None = None,
+        ids: Iterable[Hashable] | None = None,
+    ) -> None:
         if not isinstance(instruments, Iterable):
             raise wrong_type("instruments", instruments, "a sequence of ql.Instrument objects")
         self._instruments = tuple(instruments)
         for place, instrument in enumerate(self._instruments):
             if not isinstance(instrument, ql.Instrument):
                 raise wrong_type(f"instruments[{place}]", instrument, "a ql.Instrument")
-        self._plan = Plan(self._instruments)
+        require_aligned({"instruments": instruments, "quantities": quantities, "ids": ids})
+        count = len(self._instruments)
+        self._quantities = np.ones(count)
+        if quantities is not None:
+            self._quantities = (
+                reals("quantities", _one_each("quantities", quantities, count)).astype(float).reshape(count)
+            )
+        self._ids = None if ids is None else _one_each("ids", ids, count)
+        if repeated := [label for label, uses in collections.Counter(self._ids).items() if uses > 1]:
+            raise ValueError(f"ids has {repeated[0]!r} more than once; each must be different")
+        self._replan()
         self.failures: list[Failure] = []
+
+    def _replan(self) -> None:
+        self._plan = Plan(self._instruments)
+        # As an instrument does, the book keeps each batched value until something that it depends on notifies.
+        self._reach, self._batched = self._plan.reach(), np.full(len(self._instruments), np.nan)
 
     def __len__(self) -> int:
         return len(self._instruments)
@@ -100,34 +144,41 @@ class Book:
         """The plan for one call, and what to do with a bad trade."""
         choice("on_error", on_error, ("raise", "collect"))
         if not self._plan.is_current():
-            self._plan = Plan(self._instruments)
+            self._replan()
         failures = self.failures = []
 
         def fail(place: int, error: Exception) -> None:
-            instrument = self._instruments[place]
+            instrument, label = self._instruments[place], None if self._ids is None else self._ids[place]
+            named = "" if self._ids is None else f"id {label!r}, "
             if on_error == "raise":
                 raise PricingError(
-                    f"trade {place} ({description_of(instrument)}) can't be priced: {error}. Pass on_error='collect' "
-                    "to price the others"
+                    f"trade {place} ({named}{description_of(instrument)}) can't be priced: {error}. Pass "
+                    "on_error='collect' to price the others"
                 ) from error
-            failures.append(Failure(place, instrument, str(error)))
+            bisect.insort(
+                failures, failure := Failure(place, instrument, named + str(error)), key=lambda found: found.position
+            )
+            failure.id = label
 
         return self._plan, fail
 
     def values(self, *, on_error: str = "raise") -> Array:
         """Each trade's ``NPV()``, as an array in the book's order."""
         plan, fail = self._start(on_error)
-        values = np.full(len(self), np.nan)
-        for batch in plan.live_batches():
+        stale = self._reach.update()
+        wanted = stale | np.isnan(self._batched)
+        self._batched[wanted], stale[:] = np.nan, False
+        for batch in plan.live_batches(wanted):
             for places, found in batch.attempts(_values):
-                values[places] = np.nan if found is None else found
+                self._batched[places] = np.nan if found is None else found
+        values = self._batched.copy()
         for place in np.flatnonzero(~np.isfinite(values)).tolist():
             try:
                 values[place] = _finite("value", self._instruments[place].NPV())
             except Exception as error:
                 values[place] = np.nan
                 fail(place, error)
-        return values
+        return values * self._quantities
 
     def risk(self, *, on_error: str = "raise") -> dict[str, Array]:
         """Columns for ``pandas.DataFrame``: ``"NPV"`` and each Greek, named and scaled as the instruments' methods.
@@ -148,14 +199,14 @@ class Book:
                 row = [_finite("value", instrument.NPV()), *(_greek(instrument, name) for name in GREEKS)]
                 for name in BY_PROCESS if hasattr(instrument, "deltas") and not instrument.isExpired() else ():
                     with contextlib.suppress(NotProvidedError):
-                        found = getattr(instrument, name)()
+                        found = getattr(instrument, name)() * self._quantities[place]
                         arrays[name][place] = found
             except Exception as error:
                 row = [math.nan] * len(risk)
                 fail(place, error)
             for column, value in zip(risk.values(), row, strict=True):
                 column[place] = value
-        return risk | arrays
+        return {name: column * self._quantities for name, column in risk.items()} | arrays
 
     def scenario_values(
         self,
@@ -167,8 +218,10 @@ class Book:
         executor: Executor | None = None,
         progress: Progress = False,
         on_error: str = "raise",
+        quotes: Mapping[ql.SimpleQuote, ArrayLike] | None = None,
+        clip: bool = False,
     ) -> Array:
-        """Values under each scenario, as an array of scenarios x trades. No quote moves.
+        """Values under each scenario, as an array of scenarios x trades. Only ``quotes`` really move.
 
         Each shock is a number or an array with one entry per scenario, and applies to every trade. To shock
         some objects only, give a dict of them, keyed by process or by the quote, curve or surface itself.
@@ -181,8 +234,11 @@ class Book:
             executor: Any ``concurrent.futures.Executor``. The results are identical to the local ones.
             progress: True to show progress on standard error, or a function of (trades done, trades in all).
             on_error: ``"raise"`` or ``"collect"``. A trade that can't take these shocks is a bad trade.
+            quotes: Additive shifts by ``ql.SimpleQuote``. These really move, so they reach everything that is built
+                on them, and their observers hear it. Each is restored.
+            clip: Whether shocked vols stop at 0 and correlations at +-1, in place of making a bad trade.
         """
-        market = ShockedMarket(spot=spot, vol=vol, rate=rate, correlation=correlation)
+        market = ShockedMarket(spot=spot, vol=vol, rate=rate, correlation=correlation, quotes=quotes, clip=clip)
         return self._revalue(market, False, executor, progress, on_error)
 
     def scenario_totals(
@@ -195,46 +251,81 @@ class Book:
         executor: Executor | None = None,
         progress: Progress = False,
         on_error: str = "raise",
+        quotes: Mapping[ql.SimpleQuote, ArrayLike] | None = None,
+        clip: bool = False,
     ) -> Array:
         """The book's total value under each scenario: `scenario_values` summed, without ever holding it whole."""
-        market = ShockedMarket(spot=spot, vol=vol, rate=rate, correlation=correlation)
+        market = ShockedMarket(spot=spot, vol=vol, rate=rate, correlation=correlation, quotes=quotes, clip=clip)
         return self._revalue(market, True, executor, progress, on_error)
 
-    def _revalue(
-        self, market: ShockedMarket, total: bool, executor: Executor | None, progress: Progress, on_error: str
+    def sensitivities(
+        self,
+        quotes: Iterable[ql.SimpleQuote],
+        *,
+        step: float | None = None,
+        executor: Executor | None = None,
+        progress: Progress = False,
+        on_error: str = "raise",
     ) -> Array:
+        """Quotes x trades: the change in value per unit of each quote, which really moves, and is restored.
+
+        It is a central difference, ``step`` each way. By default that is 1e-4 * max(|value|, 1). Only the trades that
+        a quote reaches are repriced. The other arguments are those of `scenario_values`.
+        """
+        if not isinstance(quotes, Iterable):
+            raise wrong_type("quotes", quotes, "a sequence of ql.SimpleQuote objects")
+        quotes, run = list(quotes), self._run(executor, progress, on_error)
+        levels = np.array(levels_of("quotes[{}]", quotes))
+        steps = 1e-4 * np.maximum(abs(levels), 1.0) if step is None else np.full(len(levels), positive("step", step))
+        widths = (levels + steps) - (levels - steps)
+        if not widths.all():
+            raise ValueError(f"step is {step!r}; it must be large enough to move quotes[{widths.argmin()}]")
+        require_size("the table of quotes and trades", (len(quotes), len(self)))
+        result, failed = np.zeros((len(quotes), len(self))), np.zeros(len(self), bool)
+
+        def keep(scenario: int, values: Array) -> None:
+            quote, is_down = divmod(scenario, 2)
+            result[quote] = (result[quote] - values) / widths[quote] if is_down else values
+
+        def moves(scenario: int) -> dict[int, float]:
+            return {scenario // 2: steps.item(scenario // 2) * (-1.0 if scenario % 2 else 1.0)}
+
+        run.moved(quotes, levels.tolist(), moves, 2 * len(quotes), None, keep, failed)
+        result[:, failed] = np.nan
+        return result
+
+    def _run(self, executor: Executor | None, progress: Progress, on_error: str) -> Run:
         if executor is not None and not isinstance(executor, Executor):
             raise wrong_type(
                 "executor", executor, "a concurrent.futures.Executor, such as a Dask client's get_executor()"
             )
         if not (isinstance(progress, bool) or callable(progress)):
             raise wrong_type("progress", progress, "True, False or a function of (done, total)")
-        report = _show if progress is True else progress
         plan, fail = self._start(on_error)
-        failures, pricers = self.failures, (own_pricer(instrument) for instrument in self._instruments)
+        report = _show if progress is True else progress or None
+        return Run(plan, self._instruments, self._quantities, executor, report, fail)
+
+    def _revalue(
+        self, market: ShockedMarket, total: bool, executor: Executor | None, progress: Progress, on_error: str
+    ) -> Array:
+        run, pricers = self._run(executor, progress, on_error), map(own_pricer, self._instruments)
         market.require_keys_among(found for pricer in pricers if pricer for found in pricer.shockable())
+        shape = (market.scenarios,) if total else (market.scenarios, len(self))
+        require_size("the table of scenarios and trades", shape)
+        if not market.quotes:
+            return run.shocked(market, total)
+        levels, result, failed = levels_of("quotes[key {}]", market.quotes), np.zeros(shape), np.zeros(len(self), bool)
+
+        def keep(scenario: int, values: Array) -> None:
+            result[scenario] = np.nansum(values) if total else values
+
+        def moves(scenario: int) -> dict[int, float]:
+            return {place: shifts.item(scenario) for place, shifts in enumerate(market.quote_shifts)}
+
+        arguments = market.quotes, levels, moves, market.scenarios, market if market.has_shocks else None, keep, failed
+        run.moved(*arguments)
         if not total:
-            require_size("the table of scenarios and trades", (market.scenarios, len(self)))
-        result = np.zeros(market.scenarios) if total else np.full((market.scenarios, len(self)), np.nan)
-        evaluate = functools.partial(scenarios.evaluate, scenarios=market.scenarios, total=total)
-        done = 0
-
-        def take(places: Array, outcome: scenarios.Outcome) -> None:
-            nonlocal done
-            if isinstance(outcome, Exception) and len(places) > 1:  # find which
-                for place in places:
-                    take(np.array([place]), evaluate(scenarios.job_of(self._instruments[place], market)))
-                return
-            if isinstance(outcome, Exception):
-                fail(places.item(), outcome)
-            elif total:
-                result[:] += outcome
-            else:
-                result[:, places] = outcome
-            done += len(places)
-            if report:
-                report(done, len(self))
-
-        scenarios.run(scenarios.jobs(plan, self._instruments, market), evaluate, executor, take)
-        failures.sort(key=lambda failure: failure.position)
+            result[:, failed] = np.nan
+        elif failed.any():  # again, so that they are left out of the earlier totals too
+            run.moved(*arguments)
         return result

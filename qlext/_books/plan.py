@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import QuantLib as ql
 
+from qlext._books.reach import Reach
 from qlext._bridge.engine import is_users
 from qlext._bridge.instrument import ATTACHABLE, Attached, attachment_of, setup_of
-from qlext._bridge.observe import Node
+from qlext._bridge.observe import Node, Source
 from qlext._engines.built_in import is_unchanged, pricer_of, replaced
 from qlext._engines.pricer import Pricer
 from qlext._market import columns
@@ -73,7 +74,11 @@ class Batch(NamedTuple):
 class Plan(Node):
     """Stays armed until a trade changes its engine, or is frozen or unfrozen, or an engine's argument is assigned."""
 
-    def __init__(self, instruments: Sequence[ql.Instrument]) -> None:
+    def __init__(self, instruments: Sequence[ql.Instrument], alone: Array | None = None) -> None:
+        """Trades marked ``alone`` are kept out of the batches."""
+        self.alone = np.zeros(len(instruments), bool) if alone is None else alone
+        self.unwatched = np.ones(len(instruments), bool)  # those that keep their own results, and are simply asked
+        by_source: dict[Node, list[int]] = collections.defaultdict(list)
         self._native = [instrument for instrument in instruments if not isinstance(instrument, Attached)]
         self._expiring: dict[int, ql.Instrument] = {}  # an instrument for each last day
         watched = {setup_of(instrument) for instrument in instruments if isinstance(instrument, Attached)}
@@ -83,13 +88,18 @@ class Plan(Node):
             if pricer is None or attachment is None or attachment.frozen or attachment.terms is None:
                 continue
             watched.add(replaced(attachment.engine))
-            if not isinstance(instrument, ATTACHABLE):  # qlext's own change form as they fix
+            self.unwatched[place] = _overrides(instrument, "isExpired")
+            for source in attachment.upstream():
+                if isinstance(source, Source):
+                    by_source[source].append(place)
+            if self.alone[place] or not isinstance(instrument, ATTACHABLE):  # qlext's own change form as they fix
                 continue
             trade = pricer.trade(attachment.terms)
             family = pricer.family(trade)
             if family is not None and not _overrides(instrument, "isExpired", *GREEKS):
                 self._expiring.setdefault(trade.payment.day, instrument)
                 families[type(pricer), family].append((pricer, trade, place, trade.payment.day))
+        self._by_source = {source: np.array(places) for source, places in by_source.items()}
         self._batches = []
         for rows in families.values():
             pricers, trades, places, days = zip(*rows, strict=True)
@@ -102,11 +112,15 @@ class Plan(Node):
     def is_current(self) -> bool:
         return self.armed and not any(isinstance(instrument, Attached) for instrument in self._native)
 
-    def live_batches(self) -> Iterator[Batch]:
-        """The batches, without the trades that have expired."""
+    def reach(self) -> Reach:
+        return Reach(self._by_source, len(self.alone))
+
+    def live_batches(self, wanted: Array | None = None) -> Iterator[Batch]:
+        """The batches, without the trades that have expired or aren't ``wanted``."""
         days = sorted(self._expiring)
         expired = bisect.bisect_left(days, True, key=lambda day: not self._expiring[day].isExpired())
         for batch in self._batches:
-            live = np.flatnonzero(batch.last_days > days[expired - 1]) if expired else batch.places
+            is_live = batch.last_days > (days[expired - 1] if expired else 0)
+            live = np.flatnonzero(is_live if wanted is None else is_live & wanted[batch.places])
             if len(live):
                 yield batch if len(live) == len(batch.places) else batch.take(live)

@@ -1,8 +1,10 @@
 """Turns a book and its shocks into jobs on plain arrays, and runs them here or on an executor."""
 
 import collections
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
+from typing import Any
 
 import numpy as np
 import QuantLib as ql
@@ -11,7 +13,7 @@ from qlext._books.plan import Batch, Plan, own_pricer
 from qlext._bridge.instrument import attachment_of, is_frozen
 from qlext._engines.pricer import Record
 from qlext._errors import RefusedError
-from qlext._market.shocks import ShockedMarket
+from qlext._market.view import LIVE, Market
 from qlext.formulas._arrays import Array
 from qlext.formulas._kernels import jit
 
@@ -22,24 +24,26 @@ _IN_FLIGHT = 64  # jobs handed to an executor at once, which bounds the memory
 _CELLS = {True: 1 << 17, False: 1 << 13}  # trades x scenarios in a job, with and without numba
 
 
-def job_of(instrument: ql.Instrument, market: ShockedMarket) -> Job:
+def job_of(instrument: ql.Instrument, market: Market) -> Job:
     pricer, attachment = own_pricer(instrument), attachment_of(instrument)
     try:
-        if is_frozen(instrument) or instrument.isExpired():
+        if is_frozen(instrument) or instrument.isExpired() or (market is LIVE and pricer is None):
             return instrument.NPV()
         if pricer is None or attachment is None:
             kind = "a native engine" if attachment is None else f"user code ({type(attachment.engine).__name__})"
             raise RefusedError(
-                f"it is priced by {kind}, which can't be shocked without moving the real quotes; attach one "
-                "of qlext's engines, or move the quotes and call values()"
+                f"it is priced by {kind}, which can't be shocked without moving the real quotes; pass those alone, as "
+                "quotes=, or attach one of qlext's engines"
             )
         return pricer.read(pricer.trade(attachment.live_terms(instrument)), market)
     except Exception as error:
         return error
 
 
-def jobs(plan: Plan, instruments: Sequence[ql.Instrument], market: ShockedMarket) -> Iterator[tuple[Array, Job]]:
-    """Each trade is in one job, with all its scenarios, so a trade that fails is left out of every total."""
+def jobs(
+    plan: Plan, instruments: Sequence[ql.Instrument], market: Market, wanted: Array
+) -> Iterator[tuple[Array, Job]]:
+    """Each ``wanted`` trade is in one job, with all its scenarios, so one that fails is left out of every total."""
 
     def one_by_one(places: Array) -> Iterator[tuple[Array, Job]]:
         return ((np.array([place]), job_of(instruments[place], market)) for place in places)
@@ -47,37 +51,37 @@ def jobs(plan: Plan, instruments: Sequence[ql.Instrument], market: ShockedMarket
     def read(block: Batch) -> Record:
         return block.pricer.read(block.trades, market)
 
-    batches, alone = list(plan.live_batches()), np.ones(len(instruments), bool)
+    batches, alone = list(plan.live_batches(wanted)), wanted.copy()
     for batch in batches:
         alone[batch.places] = False
     yield from one_by_one(np.flatnonzero(alone))  # refusals come before long work
     for batch in batches:
-        size = max(min(_CELLS[jit.is_compiled()] // market.scenarios, batch.pricer.batch_limit), 1)
+        size = max(min(_CELLS[jit.is_compiled()] // math.prod(market.shape), batch.pricer.batch_limit), 1)
         for start in range(0, len(batch.places), size):
             block = batch.take(np.arange(start, min(start + size, len(batch.places))))
             for places, record in block.attempts(read):
                 yield from one_by_one(places) if record is None else [(places, record)]
 
 
-def evaluate(job: Job, scenarios: int, total: bool) -> Outcome:
+def evaluate(job: Job, quantities: Array, scenarios: int, total: bool) -> Outcome:
     """Scenarios x trades, or their sum over trades."""
     if isinstance(job, Exception):
         return job
     try:
         with np.errstate(all="ignore"):
-            values = job.value() if isinstance(job, Record) else np.full((scenarios, 1), job)
+            values = np.broadcast_to(job.value() if isinstance(job, Record) else job, (scenarios, len(quantities)))
     except (ValueError, TypeError, ArithmeticError, RuntimeError) as error:
         return error
     if not (finite := np.isfinite(values).all(axis=1)).all():
         return ValueError(f"in scenario {finite.argmin()} a value is not finite; reduce the shocks")
-    return values.sum(axis=1) if total else values
+    return (values * quantities).sum(axis=1) if total else values * quantities
 
 
 def run(
-    work: Iterable[tuple[Array, Job]],
-    evaluate: Callable[[Job], Outcome],
+    work: Iterable[tuple[Any, Job, Array]],
+    evaluate: Callable[[Job, Array], Outcome],
     executor: Executor | None,
-    take: Callable[[Array, Outcome], None],
+    take: Callable[[Any, Outcome], None],
 ) -> None:
     """Hand each job's outcome to ``take``, in order, so that sums don't depend on where the work ran."""
     waiting: collections.deque[tuple[Array, Outcome | Future[Outcome]]] = collections.deque()
@@ -93,11 +97,11 @@ def run(
             take(places, outcome)
 
     try:
-        for places, job in work:
+        for places, job, quantities in work:
             if executor is not None and isinstance(job, Record) and job.is_shipped:
-                waiting.append((places, executor.submit(evaluate, job)))
+                waiting.append((places, executor.submit(evaluate, job, quantities)))
             else:
-                waiting.append((places, evaluate(job)))
+                waiting.append((places, evaluate(job, quantities)))
             take_ready(_IN_FLIGHT)
         take_ready(0)
     finally:

@@ -184,6 +184,7 @@ class Attached:
         if self._attachment is None:
             self._native("deepUpdate")
             return
+        self._setup_changed()
         self._attachment.forget_upstream()
         if self._attachment.armed:
             self._attachment.changed()

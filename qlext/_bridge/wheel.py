@@ -72,6 +72,10 @@ if CAN_DEFER:
     )
 
 
+def updates_are_enabled() -> bool:
+    return _UPDATES is None or _are_enabled(_UPDATES)
+
+
 class deferred_updates:
     """Observers hear only when the block ends, on a QuantLib that can make them wait."""
 

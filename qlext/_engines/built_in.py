@@ -90,6 +90,12 @@ class BuiltInEngine(PricingEngine):
                 vars(self)[_SETUP] = dataclasses.replace(setup, settable=setup.settable - {name})
         super().__setattr__(name, value)
 
+    def update(self) -> None:
+        """Mark this engine's prices as out of date."""
+        if _SETUP in vars(self):
+            self.__setup.replaced.changed()  # books listen to the market, and not to each engine
+        super().update()
+
     def _assigned(self, arguments: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
         return {**arguments, name: value}
 

@@ -4,7 +4,7 @@ import bisect
 import collections
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,9 +27,10 @@ _MAX_CUTOFF, _LOOK_BACK = 366, 30  # fixing dates, and days to look for one
 
 
 def _bounds(name: str, given: Any, coupons: int, absent: float) -> list[float]:
+    given = given.tolist() if isinstance(given, np.ndarray) else given
     if isinstance(given, numbers.Real | None):
         return [absent if given is None else real(name, given)] * coupons
-    if isinstance(given, str) or not isinstance(given, Iterable):
+    if isinstance(given, str | Mapping | Set) or not isinstance(given, Iterable):
         raise wrong_type(name, given, "a rate, a rate for each coupon, or None")
     if len(listed := list(given)) != coupons:
         raise ValueError(

@@ -4,14 +4,20 @@ A trade is a named tuple of numbers, `At` readings, settings and other such tupl
 their settings (flags, strings and objects) agree.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
+from qlext._market.dates import NEVER
 from qlext.formulas._arrays import Array
 
 Reading = TypeVar("Reading")
+
+# For a reader of one source on one day, the form that takes many days.
+BY_STRIP: dict[object, Callable[[Any, Array], Any]] = {}
+_LONG_STRIP = 12  # days, below which reading each is quicker
 
 
 class At:
@@ -44,21 +50,35 @@ def _gather(readings: Sequence[Any], index: Array) -> Any:
 
 
 class _Many:
-    """The distinct readings of many trades, and which one each trade uses."""
+    """The distinct readings of many trades, in order of source, and which one each trade uses."""
 
-    def __init__(self, distinct: Sequence[At], index: Array) -> None:
-        self.distinct, self.index = distinct, index
+    def __init__(self, sources: Sequence[Any], source: Array, day: Array, index: Array) -> None:
+        self.sources, self.source, self.day, self.index = sources, source, day, index
 
     def read(self, reader: Callable[[Any, int], Any]) -> Any:
-        return _gather([reader(at.source, at.day) for at in self.distinct], self.index)
+        strip = BY_STRIP.get(getattr(reader, "__func__", None))
+        starts = np.flatnonzero(np.diff(self.source, prepend=-1)).tolist()
+        if strip is None or len(self.day) < _LONG_STRIP * len(starts):
+            pairs = zip(self.source.tolist(), self.day.tolist(), strict=True)
+            return _gather([reader(self.sources[source], day) for source, day in pairs], self.index)
+        spans = itertools.pairwise([*starts, len(self.day)])
+        found = [strip(self.sources[self.source[start]], self.day[start:end]) for start, end in spans]
+        if isinstance(found[0], tuple):
+            return type(found[0])(*(np.concatenate(field)[self.index] for field in zip(*found, strict=True)))
+        return np.concatenate(found)[self.index]
 
 
 def stack(trades: Sequence[Any]) -> Any:
     first = trades[0]
     if isinstance(first, At):
-        slots: dict[object, tuple[int, At]] = {}
-        index = np.array([slots.setdefault((at.source.key, at.day), (len(slots), at))[0] for at in trades])
-        return first if len(slots) == 1 else _Many([at for _, at in slots.values()], index)
+        slots: dict[object, tuple[int, Any]] = {}
+        source = np.array([slots.setdefault(at.source.key, (len(slots), at.source))[0] for at in trades])
+        distinct, index = np.unique(source * NEVER + np.array([at.day for at in trades]), return_inverse=True)
+        return (
+            first
+            if len(distinct) == 1
+            else _Many([found for _, found in slots.values()], *np.divmod(distinct, NEVER), index)
+        )
     if hasattr(first, "_fields"):
         return type(first)(*map(stack, zip(*trades, strict=True)))
     return np.array(trades) if isinstance(first, float | int) and not isinstance(first, bool) else first
@@ -68,7 +88,7 @@ def take(stacked: Any, rows: Array) -> Any:
     """Those rows of stacked trades."""
     if isinstance(stacked, _Many):
         used, index = np.unique(stacked.index[rows], return_inverse=True)
-        return _Many([stacked.distinct[slot] for slot in used.tolist()], index)
+        return _Many(stacked.sources, stacked.source[used], stacked.day[used], index)
     if hasattr(stacked, "_fields"):
         return type(stacked)(*(take(field, rows) for field in stacked))
     return stacked[rows] if isinstance(stacked, np.ndarray) else stacked

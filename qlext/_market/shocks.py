@@ -1,5 +1,6 @@
 """The market as it would be read after each of several shocks, without moving anything."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 
-from qlext._arguments import wrong_type
+from qlext._arguments import flag, wrong_type
 from qlext._bridge.wheel import address
 from qlext._errors import PricingError
 from qlext._market import strips
@@ -89,20 +90,45 @@ def _shared(read: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class ShockedMarket(Market):
-    def __init__(self, **shocks: object) -> None:
+    """With ``clip``, vols stop at 0 and correlations at +-1. ``quotes`` only takes part in the checks."""
+
+    def __init__(self, *, clip: bool = False, quotes: Any = None, **shocks: object) -> None:
+        if not (quotes is None or is_keyed(quotes)):
+            raise wrong_type("quotes", quotes, "a dict of shifts by ql.SimpleQuote")
+        moved = [
+            (f"quotes[key {i}]", quote, shifts)
+            for i, (quote, shifts) in enumerate(() if quotes is None else quotes.items())
+        ]
+        self.quotes = [quote for _, quote, _ in moved]
         named = {kind: _named(kind, shocks.get(kind)) for kind in _TARGETS}
+        named["quotes"] = [
+            (name, address(quote) if isinstance(quote, ql.Quote) else -1 - i, x)
+            for i, (name, quote, x) in enumerate(moved)
+        ]
         require_aligned({name: values for found in named.values() for name, _, values in found})
         self._shocks = {kind: _by_target(kind, found) for kind, found in named.items()}
         self._readings: dict[object, Any] = {}
         given = [shock for by_target in self._shocks.values() for shock in by_target.values()]
         if not given:
-            raise ValueError("no shocks are given; pass at least one of spot, vol, rate and correlation")
+            raise ValueError("no shocks are given; pass at least one of spot, vol, rate, correlation and quotes")
         lengths = {name: len(array) for name, array in given if array.ndim}
         if len(set(lengths.values())) > 1:
             shown = ", ".join(f"{name} {length}" for name, length in lengths.items())
             raise ValueError(f"the shocks' lengths are {shown}; they must be equal, with one entry per scenario")
-        self.scenarios = next(iter(lengths.values()), 1)
+        self.scenarios, self._clips, self._first = next(iter(lengths.values()), 1), flag("clip", clip), 0
         self.shape = (self.scenarios,)
+        self.quote_shifts = [np.broadcast_to(array, self.shape) for _, array in self._shocks.pop("quotes").values()]
+        self.has_shocks = any(self._shocks.values())
+
+    def only(self, scenario: int) -> "ShockedMarket":
+        """That scenario's shocks alone, on the market as it is now."""
+        one = copy.copy(self)
+        one.scenarios, one.shape, one._first, one._readings = 1, (1,), scenario, {}
+        one._shocks = {
+            kind: {target: (name, array[scenario] if array.ndim else array) for target, (name, array) in found.items()}
+            for kind, found in self._shocks.items()
+        }
+        return one
 
     def require_keys_among(self, shockable: Iterable[tuple[str, Any]]) -> None:
         """``shockable`` has each (kind, handle) that the book reads."""
@@ -153,13 +179,14 @@ class ShockedMarket(Market):
 
     def std_dev(self, vol: Numbers, root_time: Numbers, handle: object, day: Numbers, normal: bool = False) -> Array:
         shocked = vol + self.shift("vol", handle)
-        std_dev = shocked * root_time
+        std_dev = (np.maximum(shocked, 0.0) if self._clips else shocked) * root_time
         if (bad := (std_dev < 0.0) | (std_dev > (math.inf if normal else MAX_STD_DEV))).any():
             first = np.unravel_index(bad.argmax(), bad.shape)
             when, found = (np.broadcast_to(x, bad.shape)[first] for x in (day, shocked))
             raise PricingError(
-                f"in scenario {first[0]} the volatility for {iso(int(when))} is {found:.6g}; it must be a decimal of "
-                "at least 0, so reduce the vol shock"
+                f"in scenario {self._first + first[0]} the volatility for {iso(int(when))} is {found:.6g}; it must be a decimal of "
+                "at least 0, so reduce the vol shock, "
+                "or pass clip=True"
             )
         return std_dev
 
@@ -179,7 +206,7 @@ class ShockedMarket(Market):
         shifts = np.where(shifts != 0.0, shifts, shifts.transpose(0, 2, 1)) * (1.0 - np.eye(len(today)))
         shocked = self.correlation(today, shifts)
         for scenario in np.flatnonzero(shifts.any(axis=(1, 2))).tolist():
-            require_possible(shocked[scenario], f"in scenario {scenario} the ")
+            require_possible(shocked[scenario], f"in scenario {self._first + scenario} the ")
         return shocked
 
     def strip(self, asset: Asset, days: Array, normal: bool) -> tuple[Array, Array]:
@@ -196,10 +223,11 @@ class ShockedMarket(Market):
 
     def correlation(self, quoted: Numbers, constant: Numbers) -> Array:
         shocked = np.add(quoted, constant)
-        if (bad := abs(shocked) > 1.0 + 1e-15).any():
+        if not self._clips and (bad := abs(shocked) > 1.0 + 1e-15).any():
             first = np.unravel_index(bad.argmax(), bad.shape)
             raise PricingError(
-                f"in scenario {first[0]} the correlation is {shocked[first]:.6g}; it must be between -1 and 1, "
-                "so reduce the correlation shock"
+                f"in scenario {self._first + first[0]} the correlation is {shocked[first]:.6g}; it must be between "
+                "-1 and 1, "
+                "so reduce the correlation shock, or pass clip=True"
             )
         return shocked.clip(-1.0, 1.0)

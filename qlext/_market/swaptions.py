@@ -24,7 +24,7 @@ SwaptionLike: TypeAlias = ql.SwaptionVolatilityStructure | Handle
 _vol, _time, _low, _high, _level = (
     wheel.method(ql.SmileSection, name) for name in ("volatility", "exerciseTime", "minStrike", "maxStrike", "atmLevel")
 )
-_UNBOUNDED = 1e30
+_NO_LEVEL = 1e30
 
 
 class Section(NamedTuple):
@@ -57,10 +57,10 @@ class Section(NamedTuple):
             pass
         return np.array(list(map(self.vol, inside)))  # says what is wrong
 
-    def offset(self, forward: float) -> float:
-        """How far a formula's own forward is from the swap's. A SABR cube interpolates it, as it does any parameter."""
-        level = _level(self.unwrapped) if self.high > _UNBOUNDED else None
-        return level - forward if level is not None and abs(level) < _UNBOUNDED else 0.0
+    def is_centred_on(self, forward: float) -> bool:
+        """A cube's smile has a forward of its own: its own index's, and on a SABR cube an interpolated one."""
+        level = _level(self.unwrapped)
+        return level is None or abs(level) > _NO_LEVEL or abs(level - forward) < 1e-10
 
     def smile(self) -> Smile:
         return Smile(self.vol, self.time, self.normal, self.shift)

@@ -9,10 +9,12 @@ import numpy as np
 from qlext._errors import PricingError
 from qlext._market import strips
 from qlext._market.asset import Asset
+from qlext._market.columns import BY_STRIP
 from qlext._market.correlation import Correlation, CorrelationMatrix
 from qlext._market.dates import today
 from qlext._market.sources import Discounting
 from qlext.formulas._arrays import Array, Numbers
+from qlext.formulas._kernels.entries import MAX_STD_DEV
 
 
 class Lognormal(NamedTuple):
@@ -73,4 +75,19 @@ class Market:
         return forwards, std_devs
 
 
+def _lognormal_strip(asset: Asset, days: Array) -> Lognormal:
+    dividends = asset.dividends.discounts(days)
+    forwards = (
+        asset.spot()
+        * dividends
+        / (dividends if asset.rates.key == asset.dividends.key else asset.rates.discounts(days))
+    )
+    std_devs = asset.surface.vols(days, forwards.tolist()) * np.sqrt(asset.surface.times(days))
+    if std_devs[worst := std_devs.argmax()] > MAX_STD_DEV:
+        asset.lognormal(days.item(worst))  # says so
+    return Lognormal(forwards, std_devs)
+
+
 LIVE = Market()
+BY_STRIP[Market.lognormal] = _lognormal_strip
+BY_STRIP[Market.discount] = lambda discounting, days: discounting.curve().discounts(days)

@@ -10,19 +10,19 @@ from qlext._bridge.terms import parts_of
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.hedging import Position, hedge, times
 from qlext._engines.rates.caplets import Caplets
-from qlext._engines.rates.hedge import coupon_kit, formula_options, range_hedge
+from qlext._engines.rates.formula_route import formula_route
+from qlext._engines.rates.hedge import coupon_kit, range_hedge
 from qlext._engines.rates.pricer import RatePricer, read_tails, require_above_shift
 from qlext._engines.rates.records import OneRate, Rate
-from qlext._engines.rates.swap_routes import clipped, row_spreads
-from qlext._engines.routes import CLIPPED, Route, first_doubt, tight_spread
+from qlext._engines.routes import CLIPPED, Route, tight_spread
 from qlext._errors import RefusedError
 from qlext._instruments.digital_cap_floor import CapTerms, DigitalCapFloor
-from qlext._instruments.rate_terms import RateTerms
+from qlext._instruments.rate_terms import RateTerms, Rows
 from qlext._market.coupons import Leg
 from qlext._market.dates import date_of, today
 from qlext._market.optionlets import Fixings, OptionletLike, optionlets
 from qlext._market.rate_indexes import DepositIndex
-from qlext._market.smile import Smile, SmilePoint
+from qlext._market.smile import SmilePoint
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
 from qlext.formulas._arrays import Array
@@ -59,13 +59,11 @@ class _CapPricer(RatePricer):
                 column[live] = values
         return time, point
 
-    def _smile_of(self, terms: RateTerms, record_rows: Any, i: int) -> Smile:
-        fixings = (
-            self._fixings(self._unpaid(terms, today()))
-            if isinstance(terms, CapTerms)
-            else Fixings(record_rows.fixing, record_rows.fixing)
-        )
-        return self._vols.smile(fixings.first.item(i), fixings.last.item(i))
+    def _vols_of(self, terms: RateTerms, rows: Rows, row: int, strikes: Array) -> Array:
+        fixings = Fixings(rows.fixing, rows.fixing)
+        if isinstance(terms, CapTerms):
+            fixings = self._fixings(self._unpaid(terms, today()))
+        return self._vols.flat_beyond(self._vols.smile(fixings.first.item(row), fixings.last.item(row)), strikes)
 
     def _tilted(self, terms: Any, market: Market) -> OneRate:
         now, unpaid, (normal, shift) = today(), self.unpaid(terms), self._vols.kind()
@@ -85,9 +83,7 @@ class _CapPricer(RatePricer):
         market.std_dev(
             point.vol, rate.root_time * (point.step > 0.0), self._vols.handle, rows.fixing, normal
         )  # checks a shock
-        tails = read_tails(
-            rows, rate, lambda i, strikes: self._vols.flat_beyond(self._smile_of(terms, rows, i), strikes), None
-        )
+        tails = read_tails(rows, rate, functools.partial(self._vols_of, terms, rows), None)
         return OneRate(*self.coupons(unpaid, market, self._vols.handle), rate, point, tails)  # type: ignore[call-arg]
 
     def read(self, trades: RateTerms, market: Market, risk: bool = False) -> Caplets | OneRate:
@@ -157,13 +153,7 @@ class _CapPricer(RatePricer):
     def routes(self, terms: RateTerms) -> list[Route]:
         if self._is_linear or not isinstance(terms, CapTerms):
             record = self.record(terms)
-            options = functools.partial(
-                formula_options, record, self._vols, functools.partial(self._smile_of, terms, record.rows)
-            )
-            by_formula = functools.partial(row_spreads, record, self.rule, options)
-            return [
-                Route("tight spreads of tilted Black formulas", by_formula, first_doubt(clipped(record)), is_own=True)
-            ]
+            return [formula_route(record, self.rule, functools.partial(self._vols_of, terms, record.rows), None)]
         caplets, gearing = self.record(terms), abs(self._unpaid(terms, today()).gearing)
         deviation = gearing * caplets.std_dev * (1.0 if caplets.normal else caplets.strike + caplets.shift)
         live, cash, annuity = deviation > 0.0, abs(caplets.cash), abs(caplets.accrued * caplets.discount)

@@ -1,18 +1,14 @@
 """The native caplets, bonds and notes that hedge a digital on one coupon."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import QuantLib as ql
-import scipy
 
 from qlext._bridge.native import live_quote
 from qlext._bridge.observe import Source, clock
 from qlext._bridge.terms import Parts
 from qlext._engines.hedging import Kit, Position, hedge, issue_date, priced, times, zero_coupon_bond
-from qlext._engines.rates.pricer import bounds_for
 from qlext._engines.rates.records import OneRate
 from qlext._errors import RefusedError
 from qlext._instruments.rate_terms import Unpaid
@@ -20,7 +16,6 @@ from qlext._market.coupon_kinds import OVERNIGHT
 from qlext._market.coupons import Coupon, read_leg
 from qlext._market.dates import DAYS_PER_YEAR, date_of, today
 from qlext._market.optionlets import Optionlets
-from qlext._market.smile import Smile
 
 
 def coupon_kit(curve: ql.YieldTermStructureHandle, vols: Optionlets, coupon: Coupon, decaying: bool) -> Kit:
@@ -100,29 +95,3 @@ def range_hedge(
     for period, amount in zip(unpaid.periods, (certain * unpaid.accrued).tolist(), strict=True):
         positions += times(amount, zero_coupon_bond(1.0, period.payment, curve))
     return positions
-
-
-def formula_options(
-    record: OneRate, vols: Optionlets, smile_of: Callable[[int], Smile], row: int, low: float, high: float
-) -> Callable[[float, float], float]:
-    """A row's tilted options, by QuantLib's formulas. For a digital, they lack a constant."""
-    smile, forward, tilt = smile_of(row), record.rate.forward.item(row), record.rate.tilt.item(row)
-    least, most = bounds_for(None, smile.normal, smile.shift, forward)
-    reach = 12.0 * record.deviations()[row] if record.rows.plain[row] else 0.0
-
-    def option(side: float, strike: float, vol: float) -> float:
-        market = int(side), strike, forward, vol * math.sqrt(smile.time)
-        return ql.bachelierBlackFormula(*market) if smile.normal else ql.blackFormula(*market, 1.0, smile.shift)
-
-    def tilted(side: float, strike: float) -> float:
-        def beyond(level: float) -> float:
-            return option(side, level, vols.flat_beyond(smile, np.array([level])).item())
-
-        at_strike = option(side, strike, smile.vol(strike))
-        tail = (0.5 * (low + high) - strike) * at_strike
-        if reach:
-            end = min(most, max(high, forward) + 3.0 * reach) if side > 0.0 else max(least, min(low, forward) - reach)
-            tail += scipy.integrate.fixed_quad(np.vectorize(beyond), 0.5 * (low + high), end, n=200)[0]
-        return (1.0 + tilt * (strike - forward)) * at_strike + 2.0 * tilt * tail
-
-    return tilted

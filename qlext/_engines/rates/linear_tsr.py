@@ -104,10 +104,7 @@ class _TsrPricer(RatePricer):
         )  # checks a shock
         tails = read_tails(rows, rate, lambda i, strikes: sections[i].vols(strikes), self._bounds)
         point = SmilePoint(vol, slope, step, collapsed > 0.0)
-        offset = [
-            0.0 if found is None else found.offset(x) for found, x in zip(sections, rate.forward.tolist(), strict=True)
-        ]
-        return OneRate(*self.coupons(unpaid, market, self._vols.handle), rate, point, tails, np.array(offset))  # type: ignore[call-arg]
+        return OneRate(*self.coupons(unpaid, market, self._vols.handle), rate, point, tails)  # type: ignore[call-arg]
 
     def _sampled(
         self, indexes: list[SwapIndex], which: Array, fixing: Array, payment: Array, market: Market
@@ -117,7 +114,7 @@ class _TsrPricer(RatePricer):
         for section, forward in zip(sections, rate.forward.tolist(), strict=True):
             vol = section.vol(forward)
             scale = Scale(forward, max(vol * math.sqrt(section.time), 1e-9), section.normal, section.shift)
-            strikes = strike_grid(scale, *bounds_for(self._bounds, section.normal, section.shift, forward))
+            strikes = strike_grid(scale, *bounds_for(None, section.normal, section.shift, forward))
             table.append((strikes, section.vols(strikes), vol))
         found = SampledRate(rate, *map(np.array, zip(*table, strict=True)))
         market.std_dev(found.vols.min(axis=1), rate.root_time, self._vols.handle, fixing, rate.normal)  # checks a shock
@@ -189,8 +186,8 @@ class LinearTsrEngine(BuiltInEngine):
         volatility: Any swaption structure, or a handle to one. Vols are flat beyond its last quoted strikes.
         mean_reversion: A number or a quote.
         correlation: For a spread, the Gaussian copula's: a number, a quote, or a dict of them by fixing date.
-        rate_bounds: Where integrals over strikes stop. By default (-2, 2) under normal vols, and otherwise
-            (1e-4, 2) less the shift.
+        rate_bounds: Where one rate's integrals over strikes stop. By default (-2, 2) under normal vols, and
+            otherwise (1e-4, 2) less the shift.
         slope, step, on_arbitrage: As for `DigitalCapFloorEngine`. On a spread, ``on_arbitrage`` is as for
             `SmileSpreadEngine`, and the other two are unused.
     """

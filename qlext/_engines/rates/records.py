@@ -99,12 +99,11 @@ class OneRate(Coupons):
     rate: Rate
     point: SmilePoint
     tails: Tails | None
-    offset: Numbers = 0.0  # of the forward on which the smile's out-of-the-money options are priced
 
     def _option(self, move: Numbers = 0.0, vol: Numbers = 0.0, slope: float = 0.0) -> SmileOption:
         rows, rate, point = self.rows, self.rate, self.point
-        forward = np.where(abs(rate.forward - rows.strike) <= rows.tie, rows.strike, rate.forward) + move + self.offset
-        market = forward, (point.vol + vol) * rate.root_time, (point.slope + slope) * rate.root_time
+        forward = np.where(abs(rate.forward - rows.strike) <= rows.tie, rows.strike, rate.forward) + move
+        market = forward, np.maximum(point.vol + vol, 0.0) * rate.root_time, (point.slope + slope) * rate.root_time
         kind = {"normal": rate.normal, "shift": rate.shift, "clip": self.policy == "clip", "inclusive": rows.inclusive}
         return SmileOption(rows.side, rows.strike, *market, **kind)  # type: ignore[arg-type]
 
@@ -118,13 +117,12 @@ class OneRate(Coupons):
         """With each forward moved, and each smile raised and turned about its strike."""
         rows, rate = self.rows, self.rate
         plain, cash = self.amounts(rows.plain, rows.cash, move)
-        in_the_money = rows.side * (rate.forward - rows.strike) > 0.0
-        paid = self._option(move, vol, slope).value(plain, cash) - plain * in_the_money * rows.side * self.offset
+        paid = self._option(move, vol, slope).value(plain, cash)
         if self.tails is not None:
             own, nodes, weights, vols = self.tails
-            moved, raised, offset = (np.broadcast_to(x, rows.strike.shape)[own] for x in (move, vol, self.offset))
-            std_devs = (vols + raised[:, None]) * rate.root_time[own, None]
-            scale = Scale(rate.forward[own] + moved + offset, std_devs, rate.normal, rate.shift[own])
+            moved, raised = (np.broadcast_to(x, rows.strike.shape)[own] for x in (move, vol))
+            std_devs = np.maximum(vols + raised[:, None], 0.0) * rate.root_time[own, None]
+            scale = Scale(rate.forward[own] + moved, std_devs, rate.normal, rate.shift[own])
             tilt = rate.tilt[own] + moved * rate.tilt_slope[own]
             tail = tail_value(rows.side[own], rows.strike[own], tilt, scale, nodes, weights, rate.forward[own], moved)
             paid[own] += rows.plain[own] * tail

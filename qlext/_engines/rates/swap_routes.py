@@ -10,11 +10,12 @@ import QuantLib as ql
 
 from qlext._bridge.terms import Parts
 from qlext._engines import simulation
+from qlext._engines.rates.formula_route import clipped, formula_route, row_spreads
 from qlext._engines.rates.pricer import Bounds, bounds_for
 from qlext._engines.rates.records import OneRate, SampledRate, TwoRates
-from qlext._engines.routes import CLIPPED, Route, first_doubt
+from qlext._engines.routes import Route, first_doubt
 from qlext._market.dates import date_of
-from qlext._market.smile import STENCILS, SlopeRule
+from qlext._market.smile import SlopeRule
 from qlext._market.swaptions import Section, Swaptions
 from qlext.formulas._arrays import Array
 from qlext.formulas._tilt import Scale
@@ -57,37 +58,6 @@ def _coupon(kind: type, index: ql.InterestRateIndex, fixing: int, payment: int) 
     )
 
 
-def row_spreads(
-    record: OneRate, rule: SlopeRule, options: Callable[[int, float, float], Callable[[float, float], float]]
-) -> tuple[float, float]:
-    """The value from tight spreads of tilted options with the engine's stencil, and its tolerance.
-
-    ``options(row, low, high)`` prices options between those strikes, by side and strike.
-    """
-    rows, paid, deviations = record.rows, record.paid(), record.deviations()
-    slack = 1e-7 * (abs(rows.cash) + abs(rows.plain) * abs(rows.strike))
-    for i in np.flatnonzero(deviations > 0.0).tolist():
-        strike, side, step = rows.strike.item(i), rows.side.item(i), record.point.step.item(i)
-        low, high = sorted(strike + share * math.copysign(step, rows.scale[i]) for share in STENCILS[rule.slope])
-        price, paid[i] = options(i, low, high), 0.0
-        if rows.cash[i]:
-            paid[i] += rows.cash[i] * side * (price(side, low) - price(side, high)) / step
-            width = step / deviations[i]
-            slack[i] += abs(rows.cash[i]) * (
-                0.3 * width * width + 0.01 * width if rule.slope == "central" else 0.5 * width
-            )
-        if rows.plain[i]:
-            paid[i] += rows.plain[i] * price(side, strike)
-            slack[i] += abs(rows.plain[i] * record.rate.tilt[i]) * 0.05 * deviations[i] ** 2
-    return float(record.by_coupon(paid).sum() + record.annuity @ record.certain), float(
-        abs(record.by_coupon(slack)).sum()
-    )
-
-
-def clipped(record: OneRate) -> tuple[bool, str]:
-    return record.policy == "clip" and bool(record.is_broken().any()), CLIPPED
-
-
 def swap_rate_routes(market: SwapMarket, record: OneRate, rule: SlopeRule) -> list[Route]:
     rows, rate, chance = record.rows, record.rate, record.readings()["probability"]
 
@@ -109,8 +79,18 @@ def swap_rate_routes(market: SwapMarket, record: OneRate, rule: SlopeRule) -> li
 
     matters = np.flatnonzero((rate.root_time > 0.0) & (abs(chance - 0.5) < 0.5 - 1e-9)).tolist()
     is_beyond = any(not section(i).low < rows.strike[i] < section(i).high for i in matters)
-    doubt = first_doubt(clipped(record), (is_beyond, "it extrapolates vols beyond the last quotes"))
-    return [Route("linear TSR (tight spreads)", lambda: row_spreads(record, rule, options), doubt)]
+    live = np.flatnonzero(rate.root_time).tolist()
+    doubt = first_doubt(
+        clipped(record),
+        (is_beyond, "it extrapolates vols beyond the last quotes"),
+        (
+            not all(section(i).is_centred_on(rate.forward[i]) for i in live),
+            "it prices on the cube's forward, not the swap's",
+        ),
+    )
+    native = Route("linear TSR (tight spreads)", lambda: row_spreads(record, rule, options), doubt)
+    own = formula_route(record, rule, lambda i, strikes: section(i).vols(strikes), market.bounds)
+    return [native, own] if doubt else [native]
 
 
 def _native_spread(market: SwapMarket, record: TwoRates) -> tuple[float, float]:
@@ -163,11 +143,12 @@ def _simulated(record: TwoRates) -> tuple[float, float]:
         spreads = sum(
             g * _samples(leg, at, z) for g, leg, z in zip(record.gearings[at], record.legs, normals, strict=True)
         )
-        total = np.zeros(len(first))
+        total, width = np.zeros(len(first)), float(np.std(spreads))
+        blur = 2e-3 + 3e-4 * (max(leg.deviations()[at] for leg in record.legs) / width) ** 2  # from the grid of strikes
         for i in np.flatnonzero(record.observation == at).tolist():
             found = simulation.paid(Parts(rows.side[i], rows.strike[i], rows.plain[i], rows.cash[i], 0.0), spreads)
             paid[i], total = found.mean(), total + record.annuity[rows.coupon[i]] * found
-            slack[i] = 2e-3 * (abs(rows.cash[i]) + abs(rows.plain[i]) * np.std(spreads))  # for the grid of strikes
+            slack[i] = blur * (abs(rows.cash[i]) + abs(rows.plain[i]) * width)
         variance += total.var() / len(total)
     value = record.by_coupon(paid).sum() + record.annuity @ record.certain
     return float(value), float(5.0 * math.sqrt(variance) + abs(record.by_coupon(slack)).sum())
@@ -181,6 +162,7 @@ def spread_routes(market: SwapMarket, record: TwoRates) -> list[Route]:
     doubt = first_doubt(
         (any(np.ptp(leg.vols, axis=1).max() > 1e-10 for leg in record.legs), "it reads at-the-money vols only"),
         (bool((first.rate.shift != second.rate.shift).any()), "unreliable with unequal shifts"),
+        (abs(record.correlation).max() > 0.95, "unreliable this near correlation +-1"),
         (not first.rate.normal, "it moves each forward, which differs from a tilt under lognormal vols"),
     )
     native = Route("lognormal CMS spread", lambda: _native_spread(market, record), doubt)

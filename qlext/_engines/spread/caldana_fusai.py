@@ -1,5 +1,6 @@
 """The Caldana-Fusai lower bound, on lognormal legs or under a model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from qlext._market.correlation import CorrelationLike
 from qlext._market.sources import CurveLike
 from qlext.formulas import _differences
 from qlext.formulas._differences import Derivatives
-from qlext.formulas._fourier.bound import lower_bound
+from qlext.formulas._fourier.bound import lower_bound, near
 from qlext.formulas._fourier.law import Law
 from qlext.formulas._kernels import entries
 from qlext.models import Lognormal, Model
@@ -36,6 +37,13 @@ class _Standard(Method):
         return lambda strike, f1, f2: (
             lower_bound(law, side, strike, f1, f2, self.damping, self.bound == "optimal").value
         )
+
+    def around(self, law: Law, side: float, digital: bool, *trade: float) -> Callable[[Law], Price]:
+        strike, f1, f2 = trade
+        if self.bound == "optimal" or abs(f2 + strike) < 0.1 * f2:  # a small move may change the rule altogether
+            return lambda other: self.under(other, side, digital)
+        bound = lower_bound(law, side, strike, f1, f2, None, False)
+        return lambda other: near(bound, other, side)
 
     def error_under(self, law: Law, side: float, digital: bool, *trade: float) -> None:
         return None

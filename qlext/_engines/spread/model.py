@@ -33,6 +33,9 @@ class Inversion(Protocol):
 
     def under(self, law: Law, side: float, digital: bool) -> Price: ...
 
+    def around(self, law: Law, side: float, digital: bool, *trade: float) -> Callable[[Law], Price]:
+        """`under`, for laws and trades close to these, and so on the same nodes."""
+
     def error_under(self, law: Law, side: float, digital: bool, *trade: float) -> float | None: ...
 
     def details_under(self, law: Law, side: float, *trade: float) -> dict[str, Any]: ...
@@ -64,13 +67,20 @@ class ModelSpread(Spread):
     def greeks(self) -> dict[str, Numbers]:
         trade = strike, f1, f2 = self._trade()
         with np.errstate(all="ignore"):
-            price, time = self._price(self.time), self.time
+            parts, time, law = self.payoff.parts, self.time, self._law(self.time)
+            near, amount = self.inversion.around(law, parts.side, not parts.plain, *trade), parts.plain or parts.cash
+            unit_price = near(law)
+
+            def price(*moved: float) -> float:
+                return amount * unit_price(*moved)
+
             value = price(*trade)
             level1, level2 = f1 - min(strike, 0.0), f2 + max(strike, 0.0)
-            width = min(level1, level2) * self._law(time).decay((f1 / level1, -f2 / level2))[0]
-            derivatives = _differences.forward_derivatives(price, value, *trade, width)
+            width = min(level1, level2) * law.decay((f1 / level1, -f2 / level2))[0]
+            rough = 1e-4 * abs(amount) * (width if parts.plain else 1.0)  # as at a sharp law's peak
+            derivatives = _differences.forward_derivatives(price, value, *trade, width, rough)
             ageing = time and _differences.slope_within(
-                lambda t: self._price(t)(*trade), time, 1e-3 * time, 0.0, np.inf
+                lambda t: amount * near(self._law(t))(*trade), time, 1e-3 * time, 0.0, np.inf
             )
         assert self.risk is not None
         return self.market_greeks(value, derivatives, ageing * self.risk.ageing)  # the model's years per calendar year

@@ -141,14 +141,14 @@ class _SmileScenarios(_SmileSpread):
     changes: Sequence[Array]
 
     def value(self) -> Array:
+        @functools.lru_cache(maxsize=2)  # a leg that isn't shocked is built once
+        def shocked(leg: int, change: float, forward: float) -> Marginal:
+            return Marginal(self.smiles[leg].shifted(change), forward)
+
         rows = []
         for i, correlation in enumerate(self.correlation):
-            long, short = (
-                Marginal(smile.shifted(change.item(i)), forward.item(i))
-                for smile, change, forward in zip(
-                    self.smiles, self.changes, (self.long_forward, self.short_forward), strict=True
-                )
-            )
+            long = shocked(0, self.changes[0].item(i), self.long_forward.item(i))
+            short = shocked(1, self.changes[1].item(i), self.short_forward.item(i))
             _check_repairs(
                 "raise" if self.policy == "raise" else "clip", (long, short), self.payoff.swapped, f"in scenario {i}"
             )

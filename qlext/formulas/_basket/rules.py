@@ -21,7 +21,7 @@ def _line(size: int, spare: int) -> tuple[Array, Array]:
     if size <= HERMITE_SIZES[-1]:
         nodes, weights = np.polynomial.hermite_e.hermegauss(size)
     else:
-        nodes = np.linspace(-6.6 - spare, 6.6 + spare, size)
+        nodes = np.linspace(-7.5 - spare, 7.5 + spare, size)
         weights = normal_pdf(nodes)
     return nodes, weights / weights.sum()
 

@@ -23,10 +23,11 @@ _TOLERANCES = {1: (1e-13, 1e-12), 2: (5e-13, 5e-11), 3: (1e-10, 1e-8), 4: (1e-8,
 _FIRST_SHARE = 0.7  # of those, by which the first two rules may differ
 _QUICK_NODES, _MOST_NODES = {2: 400, 3: 4000, 4: 40_000}, 1_500_000
 _REST = 6e-4  # the squared strength that the correction can stand for
-_FEW_FACTORS, _FEW_NODES = 9, 20_000
+_FEW_FACTORS, _FEW_NODES, _LARGEST_SIZE = 9, 20_000, 30
 _SOBOL_TERMS, _SOBOL_FACTORS = 64, 48
 _SOBOL_ERROR = 2e-5  # of the width, or of a digital's amount
 _SCRAMBLES = 6
+_NO_FOLD = 1e-6
 
 
 class Basket(NamedTuple):
@@ -127,6 +128,7 @@ class _Refiner:
 
     def solution(self, change: float) -> Solution:
         sizes, count = [SIZES[level] for level in self.levels], len(self._terms.amounts)
+        change = max(change, 0.5) if sizes else change  # two rules can agree by chance
         errors = change * self._call_tolerance, change * self._digital_tolerance
         nodes = functools.partial(rules.product, sizes, self._spare, count)
         return Solution(*self._prices(self.levels), errors, Factors(self._loadings), nodes)
@@ -158,10 +160,12 @@ def _size(strength: float, finer: bool) -> int:
     return math.ceil(2.6 + 18.0 * strength) + 2 * finer
 
 
-def _sobol(terms: Basket, finer: bool) -> Solution:
+def _sobol(terms: Basket, finer: bool, folds: bool = False) -> Solution:
     amounts, covariance, strike = terms
     count, lead = len(amounts), _linear_lead(terms)
-    if count <= _SOBOL_TERMS:  # this choice of factors moves smoothly with the market, even where terms are alike
+    if (
+        count <= _SOBOL_TERMS and not folds
+    ):  # this choice of factors moves smoothly with the market, even where terms are alike
         root = _root(covariance)
         along = root @ lead / np.linalg.norm(root @ lead)
         common = root @ abs(amounts)  # what long and short terms share gets the best dimension
@@ -170,17 +174,17 @@ def _sobol(terms: Basket, finer: bool) -> Solution:
         rest = np.eye(count) - np.outer(along, along) - np.outer(common, common)
         factors = Factors(np.vstack([along, common, rest]) @ root)
     else:
-        loadings, strengths = _factors(terms, lead, _SOBOL_FACTORS, 0.3 * _REST)
+        loadings, strengths = _factors(terms, lead, min(_SOBOL_FACTORS, count - 1), (1e-4 if folds else 0.3) * _REST)
         factors = _with_rest(terms, loadings, strengths[0])
     width, dimensions = math.sqrt(abs(amounts @ np.expm1(covariance) @ amounts)), len(factors.loadings) - 1
     seeds = range(_SCRAMBLES * finer, _SCRAMBLES * (finer + 1))
-    points, most = 1024, min(1 << 16, (1 << 21) // count)
+    points, most = 1024, min(1 << 17, (1 << 22) // count)
     while True:
         runs = np.array(
             [call_sums(amounts, factors, strike, rules.sobol(dimensions, points, seed, count))[:2] for seed in seeds]
         )
         errors = runs.std(axis=0, ddof=1) / math.sqrt(_SCRAMBLES)
-        excess = max(errors[0] / width, 0.5 * errors[1]) / _SOBOL_ERROR
+        excess = max(errors[0] / width, 0.5 * errors[1]) / (_SOBOL_ERROR * (0.25 if folds else 1.0))
         if excess <= 1.0 or 2 * points > most:
             break
         points *= 4 if 4 * points <= most else 2
@@ -192,18 +196,35 @@ def _sobol(terms: Basket, finer: bool) -> Solution:
     return Solution(call, digital, (5.0 * errors[0], 5.0 * errors[1]), factors, nodes)
 
 
-def _many_terms(terms: Basket, finer: bool) -> Solution:
+def _product(terms: Basket, enough: float, size_of: Callable[[float], int], most: int) -> tuple[Solution, float] | None:
+    """A product rule on the strong factors, and its chance of meeting a fold, if so many nodes will do."""
     amounts, _, strike = terms
-    enough = -1.0 if len(amounts) <= 6 else _REST / (5.0 if finer else 1.0)
     loadings, strengths = _factors(terms, _linear_lead(terms), min(_FEW_FACTORS, len(amounts) - 1), enough)
-    left, *strengths = strengths.tolist()
-    sizes = [_size(strength, finer and strength > 0.05) for strength in strengths]
-    if left > _REST or max(sizes, default=0) > 30 or math.prod(sizes) > _FEW_NODES * (4 if finer else 1):
-        return _sobol(terms, finer)
+    left, sizes = max(strengths.item(0), 0.0), list(map(size_of, strengths.tolist()[1:]))
+    if left > _REST or max(sizes, default=0) > _LARGEST_SIZE or math.prod(sizes) > most:
+        return None
     factors, nodes = _with_rest(terms, loadings, left), functools.partial(rules.product, sizes, 0, len(amounts))
-    call, digital, *_ = call_sums(amounts, factors, strike, nodes())
-    beyond = left**1.5 + 1e-8  # the order of what the correction leaves out
-    return Solution(call, digital, (beyond * abs(float(amounts @ loadings[0])), 2.0 * beyond), factors, nodes)
+    found, beyond = call_sums(amounts, factors, strike, nodes()), left**1.5 + 1e-8  # what the correction leaves out
+    errors = beyond * abs(float(amounts @ loadings[0])), 2.0 * beyond
+    return Solution(found.call, found.digital, errors, factors, nodes), found.turns
+
+
+def _many_terms(terms: Basket, finer: bool) -> Solution:
+    enough = -1.0 if len(terms.amounts) <= 6 else _REST / (5.0 if finer else 1.0)
+    first = _product(terms, enough, lambda x: _size(x, finer and x > 0.05), _FEW_NODES * (4 if finer else 1))
+    if first is None:
+        return _sobol(terms, finer)
+    solution, turns = first
+    if turns < _NO_FOLD:
+        return solution
+    # The boundary may fold back, where a few nodes and the correction both fail. So a much finer rule must agree.
+    second = _product(terms, 0.03 * enough, lambda x: min(math.ceil(3.0 + 90.0 * x), 29) + finer, 2 * _FEW_NODES)
+    if second is not None:
+        check, width = second[0], math.sqrt(abs(terms.amounts @ terms.covariance @ terms.amounts))
+        changes = abs(check.call - solution.call), abs(check.digital - solution.digital)
+        if changes[0] < 2e-6 * width and changes[1] < 4e-6:
+            return check._replace(errors=(check.errors[0] + changes[0], check.errors[1] + changes[1]))
+    return _sobol(terms, finer, folds=True)
 
 
 def quick_prices(legs: list[tuple[float, float]], correlation: Array, strike: float) -> tuple[float, float] | None:

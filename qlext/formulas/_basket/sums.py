@@ -25,12 +25,13 @@ class Sums(NamedTuple):
     density: float  # of the sum, at the strike
     curvature: Numbers  # the call's second derivatives in the amounts, if asked for
     width: float  # how far the sum moves per unit of the first factor, at the strike
+    turns: float  # roughly the chance that the sum falls along the first factor
 
 
 def call_sums(amounts: Array, factors: Factors, strike: float, nodes: Nodes, curvature: bool = False) -> Sums:
     first, others = factors.loadings[0], factors.loadings[1:]
     drift, first_drift = -0.5 * (others * others).sum(axis=0), np.exp(-0.5 * first * first)
-    mass = digital = density = on_boundary = 0.0
+    mass = digital = density = on_boundary = turns = 0.0
     whole = exercised = second = np.zeros(())
     for points, weights in nodes:
         scales = np.exp(points @ others + drift)
@@ -38,6 +39,7 @@ def call_sums(amounts: Array, factors: Factors, strike: float, nodes: Nodes, cur
         ends_in, u, scale = weights * found.ends_above, found.u, scales[found.row]
         signed = np.where(found.rises, -1.0, 1.0) * weights[found.row]
         mass, whole = mass + weights.sum(), whole + weights @ scales
+        turns += float(weights @ found.turns)
         digital += ends_in.sum() + signed @ scipy.special.ndtr(u)
         exercised = exercised + ends_in @ scales + signed @ (scale * scipy.special.ndtr(u[:, None] - first))
         if factors.rest is None and not curvature:
@@ -62,6 +64,5 @@ def call_sums(amounts: Array, factors: Factors, strike: float, nodes: Nodes, cur
     # Dividing by each term's own total makes parity exact, and takes out most of a rough rule's error.
     shares, digital = exercised / whole, float(digital / mass)
     width = float(on_boundary / density) if density else 0.0
-    return Sums(
-        float(amounts @ shares) - strike * digital, digital, shares, float(density / mass), second / mass, width
-    )
+    call = float(amounts @ shares) - strike * digital
+    return Sums(call, digital, shares, float(density / mass), second / mass, width, float(turns / mass))

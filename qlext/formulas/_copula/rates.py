@@ -7,15 +7,14 @@ import numpy as np
 import scipy
 
 from qlext.formulas._arrays import Array
-from qlext.formulas._rules import legendre, normal_pdf
+from qlext.formulas._rules import legendre
 from qlext.formulas._skew import SmileOption
 from qlext.formulas._tilt import Scale
 
-_POINTS = 193
+_POINTS = 321
 _REACH = 30.0  # in deviations at the forward
-_SCORES = np.linspace(-6.0, 6.0, 161)
-_CHANCES = normal_pdf(_SCORES) / normal_pdf(_SCORES).sum()
-_NODES, _WEIGHTS = legendre(40)
+_LAST_SCORE = 6.0
+_NODES, _WEIGHTS = legendre(48)
 
 
 def strike_grid(scale: Scale, low: float, high: float) -> Array:
@@ -58,25 +57,30 @@ class Joined:
 
     def __init__(self, first: Distributions, second: Distributions, row: int, gearings: Array, rho: float) -> None:
         self._rates, self._scores, (self._gearing, other) = first.rates[row], first.scores[row], gearings.tolist()
-        self._given = other * np.interp(_SCORES, second.scores[row], second.rates[row])
+        # The second rate is summed over its own cells, so that its atoms and gaps fall on their edges.
+        scores = second.scores[row]
+        inside = slice(max(scores.searchsorted(-_LAST_SCORE) - 1, 0), scores.searchsorted(_LAST_SCORE) + 1)
+        self._edges, self._given = scores[inside].clip(-_LAST_SCORE, _LAST_SCORE), other * second.rates[row, inside]
+        below = scipy.special.ndtr(self._edges)
+        below[0], below[-1] = 0.0, 1.0
+        self._chances = np.diff(below)
         self._rho, self.mean = rho, self._gearing * first.mean[row] + other * second.mean[row]
 
     def digitals(self, side: float, strikes: Array) -> Array:
         needed = np.interp((strikes[:, None] - self._given) / self._gearing, self._rates, self._scores)
-        margin = side * math.copysign(1.0, self._gearing) * (self._rho * _SCORES - needed)
-        # Near correlation +-1 the integrand is a step, which is spread over the cell that holds it.
-        change = np.diff(margin, append=margin[:, -1:])
-        variance = np.maximum(1.0 - self._rho**2, 0.2 * np.minimum(change * change, 1.0) + 1e-30)
-        return scipy.special.ndtr(margin / np.sqrt(variance)) @ _CHANCES
+        margin = side * math.copysign(1.0, self._gearing) * (self._rho * self._edges - needed)
+        middle, change = 0.5 * (margin[:, 1:] + margin[:, :-1]), margin[:, 1:] - margin[:, :-1]
+        # Its change across a cell counts as variance, which near correlation +-1 is all there is.
+        return scipy.special.ndtr(middle / np.sqrt(1.0 - self._rho**2 + change * change / 12.0 + 1e-30)) @ self._chances
 
     def plain(self, side: float, strike: float) -> float:
         """The digitals beyond the strike, integrated on the side that is out of the money."""
         outward = 1.0 if strike > self.mean else -1.0
-        first = self._gearing * np.interp(_SCORES, self._scores, self._rates)
+        first = self._gearing * np.interp([-_LAST_SCORE, _LAST_SCORE], self._scores, self._rates)
         reach = np.max(outward * first) + np.max(outward * self._given) - outward * strike
         value = 0.0
         if reach > 0.0:
-            core = 0.02 * reach
+            core = 0.005 * reach
             span = math.asinh(reach / core)
             places = 0.5 * span * (1.0 + _NODES)
             digitals = self.digitals(outward, strike + outward * core * np.sinh(places))

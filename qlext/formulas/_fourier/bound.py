@@ -1,6 +1,8 @@
 """The Caldana-Fusai lower bound: exercise where S1 / S2^alpha > exp(k) / E[S2^alpha], not where S1 - S2 > K."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +63,30 @@ def _standard(law: Law, strike: float, f1: float, f2: float, damping: float | No
     return Bound(value, alpha, math.log(f2 + strike), False, plane)
 
 
+def near(bound: Bound, law: Law, side: float) -> Callable[[float, float, float], float]:
+    """The standard bound by strike and forwards, close to ``bound``'s market and on its nodes."""
+    own = law.swapped() if bound.swapped else law
+
+    @functools.cache
+    def rule(alpha: float) -> tuple[HalfPlane, float]:
+        moment = own(np.array([0j]), np.array([-1j * alpha]))[0].real
+        return bound.plane.like(own, (1.0, -alpha), bound.plane.level), moment
+
+    def value(strike: float, f1: float, f2: float) -> float:
+        parity = f1 - f2 - strike
+        strike, f1, f2 = (-strike, f2, f1) if bound.swapped else (strike, f1, f2)
+        plane, moment = rule(f2 / (f2 + strike))
+        call = exercise_value(plane.above(math.log((f2 + strike) / f1) - moment), strike, f1, f2)
+        return _floored(call + parity * bound.swapped, parity, side)
+
+    return value
+
+
+def _floored(call: float, parity: float, side: float) -> float:
+    """No lower than the value of never or always exercising."""
+    return max(call, 0.0, parity) - (parity if side < 0.0 else 0.0)
+
+
 def _by_parity(swapped: Bound, strike: float, f1: float, f2: float) -> Bound:
     return swapped._replace(value=swapped.value + f1 - f2 - strike, swapped=True)
 
@@ -104,5 +130,4 @@ def lower_bound(
     bound = _standard(law, strike, f1, f2, damping)
     if optimize and strike != 0.0:  # at 0 the standard bound is exact
         bound = max(bound, _optimal(law, strike, f1, f2), key=lambda candidate: candidate.value)
-    parity = f1 - f2 - strike
-    return bound._replace(value=max(bound.value, 0.0, parity) - (parity if side < 0.0 else 0.0))
+    return bound._replace(value=_floored(bound.value, f1 - f2 - strike, side))

@@ -6,7 +6,7 @@ small strikes are the easy case here, where a transform of the payoff finds them
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -16,24 +16,49 @@ from qlext.formulas._fourier.lattice import Grid, Series
 from qlext.formulas._fourier.law import Law
 
 # Errors are in probability, or relative to F1 + F2 + |K|.
-_TARGET = 1e-10
-_ACCEPTED = 1e-7
 _MASSES = (1e-3, 1e-5, 1e-7, 1e-8, 1e-9, 1e-11) + (1e-12,) * 7  # neglected at each level
 _MAX_COEFFICIENTS = 8e6
 _MAX_POINTS = 4e7
 _NEGLIGIBLE_WIDTH = 1e-7
 
 
+def accepted_error(tolerance: float) -> float:
+    return max(tolerance, 1e-7)
+
+
+class Settled(NamedTuple):
+    """The nodes that a price settled on, which serve for those close to it."""
+
+    solver: "ExactSpread"
+    is_swapped: bool
+    plane: HalfPlane | None = None
+    grids: dict[int, tuple[Grid, int]] | None = None  # and the points along X, by numeraire
+
+    def under(self, law: Law) -> "Settled":
+        return self._replace(solver=self.solver.like(law.swapped() if self.is_swapped else law))
+
+    def near(self, side: float, strike: float, f1: float, f2: float, digital: bool) -> float:
+        side, strike, f1, f2 = (-side, -strike, f2, f1) if self.is_swapped else (side, strike, f1, f2)
+        return self.solver.price(side, strike, f1, f2, digital, self if strike > 0.0 and self.grids else None)[0]
+
+
 class ExactSpread:
     """Prices under one law, which share its series."""
 
-    def __init__(self, law: Law) -> None:
-        self._law = law
+    def __init__(self, law: Law, tolerance: float) -> None:
+        self._law, self._tolerance = law, tolerance
         self._series: dict[int, Series] = {}
+        self._masses = [max(mass, 0.03 * tolerance) for mass in _MASSES]
+
+    def like(self, law: Law) -> "ExactSpread":
+        """For a law close to this one, in the same coordinates."""
+        other = ExactSpread(law, self._tolerance)
+        other._shape = self._shape
+        return other
 
     @functools.cached_property
     def _swapped(self) -> "ExactSpread":
-        return ExactSpread(self._law.swapped())
+        return ExactSpread(self._law.swapped(), self._tolerance)
 
     @functools.cached_property
     def _shape(self) -> tuple[float, float, float]:
@@ -46,32 +71,41 @@ class ExactSpread:
             shear = float(law.require_numbers((together - apart) / (4.0 * alone) * width1 / width2))
         return shear, law.decay((1.0, -shear))[0], width2
 
-    def price(self, side: float, strike: float, f1: float, f2: float, digital: bool) -> tuple[float, float]:
-        """The undiscounted plain option or unit digital, and an estimate of its error."""
+    def price(
+        self, side: float, strike: float, f1: float, f2: float, digital: bool, near: Settled | None = None
+    ) -> tuple[float, float, Settled]:
+        """The undiscounted plain option or unit digital, an estimate of its error, and its nodes."""
         if strike < 0.0:
-            return self._swapped.price(-side, -strike, f2, f1, digital)
+            value, error, settled = self._swapped.price(-side, -strike, f2, f1, digital)
+            return value, error, settled._replace(is_swapped=True)
         scale = 1.0 if digital else f1 + f2 + strike
         weights = np.array([1.0, 0.0, 0.0] if digital else [-strike, f1, -f2]) / scale
-        alpha, level = f2 / (f2 + strike), math.log((f2 + strike) / f1)
-        plane = HalfPlane(self._law, (1.0, -alpha), level)
-        shear, width_y, width_x = self._shape if strike > 0.0 else (0.0, 0.0, 0.0)
-        if width_x <= _NEGLIGIBLE_WIDTH * plane.width:  # the boundary is straight
-            if plane.width == 0.0:
-                payoff = side * (f1 - f2 - strike)
-                return float(payoff > 0.0) if digital else max(payoff, 0.0), 0.0
-            call, error = weights @ plane.above(level), plane.error
-        elif width_y <= _NEGLIGIBLE_WIDTH * width_x:
-            probabilities, error = self._one_factor(shear, strike, f1, f2)
-            call = weights @ probabilities
+        direction, level, grids = (1.0, -f2 / (f2 + strike)), math.log((f2 + strike) / f1), None
+        if near is not None and near.plane is not None and near.grids is not None:
+            # Any line near the tangent will do, so long as the sliver is measured from the same one.
+            plane = near.plane.like(self._law, near.plane.direction, near.plane.level)
+            sliver, _ = self._between(near.grids, weights, plane, strike, f1, f2)
+            call, error = weights @ plane.above(plane.level) - sliver, 0.0
         else:
-            sliver, error = self._sliver(weights, strike, f1, f2)
-            call, error = weights @ plane.above(level) - sliver, error + plane.error
+            plane = HalfPlane(self._law, direction, level)
+            shear, width_y, width_x = self._shape if strike > 0.0 else (0.0, 0.0, 0.0)
+            if plane.width == 0.0 and width_x == 0.0:
+                payoff = side * (f1 - f2 - strike)
+                return float(payoff > 0.0) if digital else max(payoff, 0.0), 0.0, Settled(self, False)
+            if width_x <= _NEGLIGIBLE_WIDTH * plane.width:  # the boundary is straight
+                call, error = weights @ plane.above(level), plane.error
+            elif width_y <= _NEGLIGIBLE_WIDTH * width_x:
+                probabilities, error = self._one_factor(shear, strike, f1, f2)
+                call = weights @ probabilities
+            else:
+                sliver, error, grids = self._sliver(weights, plane, strike, f1, f2)
+                call, error = weights @ plane.above(level) - sliver, error + plane.error
         # The true value lies within these limits, so moving to them only removes error.
-        parity = weights.sum()
+        parity, settled = weights.sum(), Settled(self, False, plane, grids)
         if digital:
             call = min(max(call, 0.0), 1.0)
-            return float(call if side > 0.0 else 1.0 - call), error + 1e-13
-        return float(max(call, 0.0, parity) - (0.0 if side > 0.0 else parity)) * scale, (error + 1e-13) * scale
+            return float(call if side > 0.0 else 1.0 - call), error + 1e-13, settled
+        return float(max(call, 0.0, parity) - (0.0 if side > 0.0 else parity)) * scale, (error + 1e-13) * scale, settled
 
     def _one_factor(self, shear: float, strike: float, f1: float, f2: float) -> tuple[Any, float]:
         """Where X1 is a linear function of X2, the call is exercised on an interval of X2."""
@@ -94,37 +128,54 @@ class ExactSpread:
                 error += plane.error
         return probabilities, error + self._shape[1] / self._shape[2]
 
-    def _sliver(self, weights: Any, strike: float, f1: float, f2: float) -> tuple[float, float]:
-        """The weighted mass between the boundary and its tangent at the forward, refined until it settles."""
-        shear, *widths = self._shape
-        alpha = f2 / (f2 + strike)
-        numeraires = np.flatnonzero(weights).tolist()
-        for j in set(numeraires) - self._series.keys():
-            self._series[j] = Series(self._law, j, shear, (widths[0], widths[1]))
-        grids: dict[int, Grid] = {}
+    def _series_for(self, numeraire: int) -> Series:
+        if numeraire not in self._series:
+            shear, width_y, width_x = self._shape
+            self._series[numeraire] = Series(self._law, numeraire, shear, (width_y, width_x))
+        return self._series[numeraire]
+
+    def _between(
+        self, grids: dict[int, tuple[Grid, int]], weights: Any, plane: HalfPlane, strike: float, f1: float, f2: float
+    ) -> tuple[float, float]:
+        """The weighted mass between the plane's edge and the boundary, and how thick that sliver gets, up to 1."""
+        shear, width_y, _ = self._shape
+        total = thickness = 0.0
+        for j, (grid, points) in grids.items():
+            x = np.linspace(grid.x_low, grid.x_high, points, endpoint=False)
+            edge = plane.level - (plane.direction[1] + shear) * x
+            boundary = np.logaddexp(math.log(f2 / f1) + x, math.log(strike / f1)) - shear * x
+            total += weights[j] * self._series_for(j).between(grid, edge, boundary)
+            thickness += abs(weights[j]) * min((boundary - edge).max() / width_y, 1.0)
+        return total, thickness
+
+    def _sliver(
+        self, weights: Any, plane: HalfPlane, strike: float, f1: float, f2: float
+    ) -> tuple[float, float, dict[int, tuple[Grid, int]]]:
+        """`_between` for the tangent at the forward, refined until it settles: the mass, its error and the grids."""
+        shear, settled = self._shape[0], {}
         value = change = error = math.inf
-        for mass in _MASSES:
-            grids = {j: self._series[j].grid(mass, grids.get(j)) for j in numeraires}
-            shares = {j: scipy.special.expit(math.log(f2 / strike) + np.array([0.0, *grids[j][2:4]])) for j in grids}
-            points = {j: grids[j].points(abs(shares[j] - shear).max()) for j in grids}
-            coefficients = sum(grid.rows * 2 * grid.half_columns for grid in grids.values())
-            if coefficients > _MAX_COEFFICIENTS or sum(grids[j].rows * points[j] for j in grids) > _MAX_POINTS:
+        for level, mass in enumerate(self._masses):
+            grids = {}
+            for j in np.flatnonzero(weights).tolist():
+                grid = self._series_for(j).grid(self._masses, level)
+                shares = scipy.special.expit(math.log(f2 / strike) + np.array([0.0, grid.x_low, grid.x_high]))
+                slope = math.ceil(4.0 * abs(shares - shear).max()) / 4.0  # rounded, so that strikes share the points
+                grids[j] = grid, scipy.fft.next_fast_len(grid.points(slope))
+            coefficients = sum(grid.rows * 2 * grid.half_columns for grid, _ in grids.values())
+            if (
+                coefficients > _MAX_COEFFICIENTS
+                or sum(grid.rows * points for grid, points in grids.values()) > _MAX_POINTS
+            ):
                 break
-            total = thickness = 0.0
-            for j, grid in grids.items():
-                x = np.linspace(grid.x_low, grid.x_high, scipy.fft.next_fast_len(points[j]), endpoint=False)
-                tangent = math.log((f2 + strike) / f1) + (alpha - shear) * x
-                boundary = np.logaddexp(math.log(f2 / f1) + x, math.log(strike / f1)) - shear * x
-                total += weights[j] * self._series[j].between(grid, x, tangent, boundary)
-                thickness += abs(weights[j]) * min((boundary - tangent).max() / widths[0], 1.0)
+            (total, thickness), settled = self._between(grids, weights, plane, strike, f1, f2), grids
             # Two levels can agree by chance, or because both boxes stop short of the sliver.
             earlier, change, value = change, abs(total - value), total
             error = max(change, 1e-3 * earlier) + 4.0 * mass * abs(thickness)
-            if error < _TARGET:
+            if error < self._tolerance:
                 break
-        if not error < _ACCEPTED:
+        if not error < (accepted := accepted_error(self._tolerance)):
             raise self._law.diverges(
-                f"within the time allowed its error is {error:.0e}, not {_ACCEPTED:.0e}. Its density is too "
+                f"within the time allowed its error is {error:.0e}, not {accepted:.0e}. Its density is too "
                 "sharp for the width of its tails, or its legs are too nearly one"
             )
-        return value, error
+        return value, error, settled

@@ -6,6 +6,7 @@ step 2 pi / period adds images of that probability at multiples of the period. T
 the strip of finite moments, and the period need only cover the law's tails.
 """
 
+import copy
 import math
 from typing import Any
 
@@ -13,10 +14,12 @@ import numpy as np
 
 from qlext._errors import PricingError
 from qlext.formulas._fourier.law import FREQUENCIES, NUMERAIRES, Direction, Law
+from qlext.formulas._fourier.sharp import SharpTransform
 
 _TARGET = 1e-12
 _ACCEPTED = 3e-8
 _MAX_NODES = 1 << 17
+_MANY_NODES = 1 << 14  # beyond this, a function that falls only as a power is left to `SharpTransform`
 _LADDER = np.concatenate([[0.0], 2.0 ** (np.arange(-22, 1) / 2.0)])
 # The greatest power known to have a moment, by the count of good ones. The last before a bad one may be past a pole.
 _STRIP = np.concatenate([[0.0, 0.0], _LADDER[:-2], [1.0]])
@@ -31,15 +34,19 @@ class HalfPlane:
     def __init__(
         self, law: Law, direction: Direction, level: float, *, margin: float = 0.0, damping: float | None = None
     ) -> None:
-        self._law, self._direction, self._level = law, direction, level
+        self._law, self.direction, self.level = law, direction, level
         self.width, self._envelope = law.decay(direction)
         self.error = 0.0
         self.nodes = 0
         self.damping = np.zeros(3)
         self.upper_limit = 0.0
         self._certain: Any = None
+        self._sharp: SharpTransform | None = None
         cap = min(max(1.0, 2e-4 / self.width), 2.0 / self.width) if self.width else 1.0
         logs, good = law.moments(direction, cap * _LADDER)
+        if good.min() <= 2 and cap > 1.0:  # a sharp peak says nothing of the tails
+            cap = 1.0
+            logs, good = law.moments(direction, _LADDER)
         edge, means = cap * _STRIP[good], logs[:, 1] / (cap * _LADDER[1])
         if good.min() < len(_LADDER):  # a heavy right tail is better damped from the other side
             logs, good = law.moments((-direction[0], -direction[1]), cap * _LADDER)
@@ -63,30 +70,52 @@ class HalfPlane:
             self.damping = np.copysign(np.minimum(0.5 * abs(edge), largest), edge)
         else:
             self.damping = np.full(3, damping)
-        self._build(2.0 * (reach + 8.0 * self.width))
+        if not self._build(2.0 * (reach + 8.0 * self.width)):
+            self._sharp = SharpTransform(law, direction, self.damping)
+            self.error, self.nodes, self.upper_limit = self._sharp.error, self._sharp.nodes, self._sharp.upper_limit
+
+    def like(self, law: Law, direction: Direction, level: float) -> "HalfPlane":
+        """A plane close to this one, on the same nodes, which saves finding them."""
+        if law is self._law and direction == self.direction and self._certain is None:
+            return self
+        if self._sharp is not None or not self.nodes:
+            return HalfPlane(law, direction, level)
+        other = copy.copy(self)
+        other._law, other.direction, other.level = law, direction, level
+        other._terms = other._weighted(other._transform())
+        other._at_level = other._terms.real.sum(axis=1) - other._images
+        return other
+
+    def _transform(self) -> Any:
+        return np.exp(self._law.along(self.direction, self._z, NUMERAIRES) - 1j * self.level * self._z)
+
+    def _weighted(self, transform: Any) -> Any:
+        terms = transform * (self._z[0, 1].real / (1j * math.pi)) / self._z
+        terms[:, 0] *= 0.5
+        return terms
 
     def _is_certain(self, distance: float) -> bool:
         """Whether Chernoff's bound puts the level out of reach, where the integrand would only oscillate."""
-        sign = math.copysign(1.0, self._level - self._means[0])
+        sign = math.copysign(1.0, self.level - self._means[0])
         powers = 80.0 / distance * _LADDER
-        logs, good = self._law.moments((sign * self._direction[0], sign * self._direction[1]), powers)
-        if good.min() < len(powers) or (logs[:, -1] - sign * powers[-1] * self._level).max() > -40.0:
+        logs, good = self._law.moments((sign * self.direction[0], sign * self.direction[1]), powers)
+        if good.min() < len(powers) or (logs[:, -1] - sign * powers[-1] * self.level).max() > -40.0:
             return False
         self._certain = np.full(3, float(sign < 0.0))
         return True
 
-    def _build(self, period: float) -> None:
+    def _build(self, period: float) -> bool:
         law, envelope = self._law, self._envelope
         limit = 1.1 * FREQUENCIES[min(int((-envelope).searchsorted(30.0)), len(FREQUENCIES) - 1)]
         for _ in range(40):
             step = 2.0 * math.pi / period
             nodes = min(int(limit / step) + 8, _MAX_NODES)
+            if nodes > _MANY_NODES and envelope[FREQUENCIES.searchsorted(1e7 / self.width) - 1] > -70.0:
+                break
             if nodes == _MAX_NODES and np.interp(1.4 * nodes * step, FREQUENCIES, envelope) > math.log(_ACCEPTED):
                 break
             self._z = step * np.arange(nodes) - 1j * self.damping[:, None]
-            transform = np.exp(law.along(self._direction, self._z, NUMERAIRES) - 1j * self._level * self._z)
-            self._terms = transform * (step / (1j * math.pi)) / self._z
-            self._terms[:, 0] *= 0.5
+            self._terms = self._weighted(transform := self._transform())
             self._images = 1.0 / np.expm1(self.damping * period)
             fine = law.require_numbers(self._terms.real.sum(axis=1)) - self._images
             coarse = 2.0 * self._terms[:, ::2].real.sum(axis=1) - 1.0 / np.expm1(0.5 * self.damping * period)
@@ -104,15 +133,17 @@ class HalfPlane:
             else:
                 self.error = float(aliasing + truncation + rounding)
                 self.nodes, self.upper_limit, self._at_level = nodes, nodes * step, fine
-                return
-        raise law.diverges("its characteristic function decays too slowly for the width of its tails")
+                return True
+        return False
 
     def above(self, level: float) -> Any:
         """P(Y > level)."""
         if self._certain is not None:
             return self._certain
+        if self._sharp is not None:
+            return self._sharp.above(level)
         if self.width == 0.0:
             return (self._means > level).astype(float)
-        if level == self._level:
+        if level == self.level:
             return self._at_level
-        return (self._terms * np.exp(-1j * (level - self._level) * self._z)).real.sum(axis=1) - self._images
+        return (self._terms * np.exp(-1j * (level - self.level) * self._z)).real.sum(axis=1) - self._images

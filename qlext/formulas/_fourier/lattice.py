@@ -5,6 +5,7 @@ the band of frequencies small. Both are sized from the law alone, for a given ne
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from qlext.formulas._fourier.law import NUMERAIRES, Direction, Law
 _RADII = 2.0 ** (np.arange(57) / 4.0)
 _ANGLES = np.pi * np.arange(16) / 16.0
 _WIDEST = 4096.0
+_STRIDE = 16
 _BLOCK = 1 << 17  # elements held at once
-_KEPT = 1 << 20  # coefficients kept for reuse, in each series
+_KEPT = 1 << 21  # numbers kept for reuse, in each series
 
 
 class Grid(NamedTuple):
@@ -52,7 +54,8 @@ class Series:
         self._law, self._shear, self._widths = law, shear, widths
         self._tilt = NUMERAIRES[numeraire : numeraire + 1]
         self._windows: dict[Direction, list[tuple[Any, Any]]] = {}
-        self._kept: dict[tuple[Grid, int], Any] = {}
+        self._grids: list[Grid] = []
+        self._kept: dict[tuple[Grid, int, int], Any] = {}
         # Rays in all directions, and along the ridges where one leg, or a move common to both, drops out.
         ridges = np.arctan(np.array([shear, shear - 1.0]) * widths[1] / widths[0])
         angles = np.concatenate([_ANGLES, ridges])[:, None]
@@ -93,7 +96,12 @@ class Series:
                 break
         return float(low), float(high)
 
-    def grid(self, mass: float, previous: Grid | None) -> Grid:
+    def grid(self, masses: Sequence[float], level: int) -> Grid:
+        while len(self._grids) <= level:
+            self._grids.append(self._next_grid(masses[len(self._grids)], self._grids[-1] if self._grids else None))
+        return self._grids[level]
+
+    def _next_grid(self, mass: float, previous: Grid | None) -> Grid:
         """A grid that neglects about ``mass``, though with at most twice the frequencies of the one before."""
         needed = self._modulus > math.log(mass)
         caps = [2.0 * limit for limit in previous[4:]] if previous else [6.0 / width for width in self._widths]
@@ -103,42 +111,43 @@ class Series:
         ]
         return Grid(*self._extent((1.0, -self._shear), mass), *self._extent((0.0, 1.0), mass), *limits)
 
-    def _coefficients(self, grid: Grid, u: Any, first_row: int) -> Any:
-        key = grid, first_row
-        found = self._kept.get(key)
-        if found is None or len(found) != len(u):
-            v = 2.0 * math.pi / (grid.x_high - grid.x_low) * np.arange(-grid.half_columns, grid.half_columns + 1)
-            logs = self._logs(u, v) - 1j * (u * grid.y_low + v * grid.x_low)
-            found = np.exp(logs)
-            if not np.isfinite(found).all():  # harmless only in the corners, beyond where the function has died
-                corner = (u / grid.u_limit) ** 2 + (v / grid.v_limit) ** 2 > 1.5
-                found = self._law.require_numbers(np.where(corner & ~np.isfinite(found), 0.0, found))
-            if found.size + sum(block.size for block in self._kept.values()) <= _KEPT:
-                self._kept[key] = found
+    def _rows(self, grid: Grid, points: int, first: int, last: int) -> Any:
+        """Those terms of the series in Y, integrated once, at equal steps in X."""
+        if (found := self._kept.get((grid, points, first))) is not None:
+            return found
+        n, half = np.arange(first, last)[:, None], grid.half_columns
+        u = 2.0 * math.pi / (grid.y_high - grid.y_low) * n
+        v = 2.0 * math.pi / (grid.x_high - grid.x_low) * np.arange(-half, half + 1)
+        coefficients = np.exp(self._logs(u, v) - 1j * (u * grid.y_low + v * grid.x_low))
+        if not np.isfinite(coefficients).all():  # harmless only in the corners, beyond where the function has died
+            corner = (u / grid.u_limit) ** 2 + (v / grid.v_limit) ** 2 > 1.5
+            coefficients = self._law.require_numbers(np.where(corner & ~np.isfinite(coefficients), 0.0, coefficients))
+        coefficients /= np.where(n == 0, 1.0, 1j * math.pi * n)
+        padded = np.zeros((len(n), points), complex)
+        padded[:, : half + 1], padded[:, points - half :] = coefficients[:, half:], coefficients[:, :half]
+        found = scipy.fft.fft(padded, overwrite_x=True)
+        if found.size + sum(block.size for block in self._kept.values()) <= _KEPT:
+            self._kept[grid, points, first] = found
         return found
 
-    def between(self, grid: Grid, x: Any, lower: Any, upper: Any) -> float:
-        """The mass with ``lower < Y < upper``, for curves given at ``x``: equal steps across the box."""
-        length, half = grid.y_high - grid.y_low, grid.half_columns
-        lower, upper = ((curve.clip(grid.y_low, grid.y_high) - grid.y_low) / length for curve in (lower, upper))
-        open_ = np.flatnonzero(upper != lower)
-        if not len(open_):
+    def between(self, grid: Grid, lower: Any, upper: Any) -> float:
+        """The mass with ``lower < Y < upper``, for curves given at equal steps across the box."""
+        ends = (np.array([lower, upper]).clip(grid.y_low, grid.y_high) - grid.y_low) / (grid.y_high - grid.y_low)
+        if (ends[0] == ends[1]).all():
             return 0.0
-        turns = np.exp(-2j * math.pi * np.array([lower[open_], upper[open_]]))
-        total = 0.0
-        block = max(_BLOCK // len(x), 1)
+        points, total = len(lower), 0.0
+        block = _STRIDE * max(_BLOCK // (points * _STRIDE), 1)
+        # Row n needs each curve's turn to the power n, which is a near power times a far one.
+        near = np.repeat(np.exp(-2j * math.pi * ends)[None], _STRIDE + 1, axis=0)
+        near[0] = 1.0
+        np.cumprod(near, axis=0, out=near)
+        far = np.array([[1.0 + 0j], [-1.0]]) * np.ones(points)
         for first in range(0, grid.rows, block):
-            n = np.arange(first, min(first + block, grid.rows))[:, None]
-            coefficients = self._coefficients(grid, 2.0 * math.pi / length * n, first)
-            padded = np.zeros((len(n), len(x)), complex)
-            padded[:, : half + 1], padded[:, len(x) - half :] = coefficients[:, half:], coefficients[:, :half]
-            rows = scipy.fft.fft(padded, overwrite_x=True)[:, open_]
-            # Each term's integral in Y, between the curves.
-            powers = np.repeat(turns[None], len(n), axis=0)
-            powers[0] = np.exp(-2j * math.pi * first * np.array([lower[open_], upper[open_]]))
-            np.cumprod(powers, axis=0, out=powers)
-            integrals = (powers[:, 0] - powers[:, 1]) / (1j * math.pi * np.maximum(n, 1))
+            rows = self._rows(grid, points, first, min(first + block, grid.rows))
             if first == 0:
-                integrals[0] = (upper - lower)[open_]
-            total += float((rows * integrals).real.sum())
-        return total / len(x)
+                total += float(rows[0].real @ (ends[1] - ends[0]))
+            for start in range(0, len(rows), _STRIDE):
+                part = rows[start : start + _STRIDE]
+                total += np.vdot(far.conj(), (part[:, None] * near[: len(part)]).sum(axis=0)).real
+                far *= near[_STRIDE]
+        return total / points

@@ -35,8 +35,9 @@ class Law:
     """The joint law of X1 = ln(S1 / F1) and X2 = ln(S2 / F2)."""
 
     def __init__(self, model: Model, time: float) -> None:
+        self.model: Any
         self.name = f"{type(model).__name__} at {time:.6g} years"
-        self._model, self._time = model, time
+        self.model, self.time = model, time
         self._exponent = exponent_of(model)
         self._swapped = False
         self._drift = 0j, 0j
@@ -62,6 +63,15 @@ class Law:
                 )
         return 1j * logs[0, -1].real, 1j * logs[1, -1].real
 
+    def fingerprint(self) -> bytes:
+        """Values that tell this law from another."""
+        u = np.array([[0.7 - 0.3j, 3.1, -11.0 - 0.2j, 47.0, 1.3, 0.0], [-1.9, 2.3 - 0.6j, 7.0, -39.0, 0.0, 5.9]])
+        return self(u[0], u[1]).tobytes()
+
+    def deviation(self, direction: Direction) -> float:
+        """The standard deviation of direction . X, which `decay` can't see in a law that is all peak and tails."""
+        return math.sqrt(max(-2e4 * self.along(direction, np.array([1e-2 + 0j]), NUMERAIRES[:1])[0, 0].real, 0.0))
+
     def swapped(self) -> "Law":
         other = copy.copy(self)
         other._swapped = not self._swapped
@@ -72,9 +82,9 @@ class Law:
         if self._swapped:
             u1, u2 = u2, u1
         if self._exponent is not None:
-            logs = self._exponent(u1, u2, self._time)
+            logs = self._exponent(u1, u2, self.time)
         else:
-            values = np.asarray(self._model.characteristic_function(u1.flatten(), u2.flatten(), self._time), complex)
+            values = np.asarray(self.model.characteristic_function(u1.flatten(), u2.flatten(), self.time), complex)
             if values.shape != (u1.size,):
                 raise PricingError(
                     f"the characteristic function of {self.name} has shape {values.shape} for arguments of "
@@ -120,14 +130,16 @@ class Law:
         if (fallen := modulus < -0.5).any():
             self.require_numbers(np.exp(envelope[0]))
             first = int(fallen.argmax())
-            return math.sqrt(-2.0 * max(modulus[first], -2.0)) / FREQUENCIES[first], envelope
+            width = math.sqrt(-2.0 * max(modulus[first], -2.0)) / FREQUENCIES[first]
+            is_all_peak = envelope[-1] > -40.0 and envelope[min(first + 8, len(envelope) - 1)] > -2.0
+            return max(width, self.deviation(direction)) if is_all_peak else width, envelope
         if abs(self.require_numbers(modulus[FREQUENCIES <= 64.0])).max() < 1e-11:
             return 0.0, envelope
         self.require_numbers(envelope[0])
-        raise self.diverges("its characteristic function barely decays")
+        return self.deviation(direction), envelope
 
     def diverges(self, reason: str) -> PricingError:
         return PricingError(
-            f"the Fourier integral for {self.name} doesn't converge: {reason}. Use a longer maturity, or a model "
-            "with more diffusion"
+            f"the Fourier integral for {self.name} doesn't converge: {reason}. Use a longer maturity, a larger "
+            "tolerance, or a model with more diffusion"
         )

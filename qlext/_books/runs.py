@@ -1,0 +1,105 @@
+"""A book's values under scenarios: by shocks alone, or with quotes that really move."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+import QuantLib as ql
+
+from qlext._books import scenarios
+from qlext._books.plan import Plan
+from qlext._books.quotes import restoring
+from qlext._market.shocks import ShockedMarket
+from qlext._market.view import LIVE
+from qlext.formulas._arrays import Array
+
+Moves = Callable[[int], dict[int, float]]  # a scenario's shifts, by the quote's place
+
+
+@dataclass
+class Run:
+    plan: Plan
+    instruments: Sequence[ql.Instrument]
+    quantities: Array
+    executor: Executor | None
+    report: Callable[[int, int], object] | None
+    fail: Callable[[int, Exception], None]
+
+    def shocked(self, market: ShockedMarket, total: bool) -> Array:
+        count, done = len(self.instruments), 0
+        result = np.zeros(market.scenarios) if total else np.full((market.scenarios, count), np.nan)
+        evaluate = functools.partial(scenarios.evaluate, scenarios=market.scenarios, total=total)
+
+        def take(places: Array, outcome: scenarios.Outcome) -> None:
+            nonlocal done
+            if isinstance(outcome, Exception) and len(places) > 1:  # find which
+                for place in places[:, None]:
+                    take(
+                        place,
+                        evaluate(scenarios.job_of(self.instruments[place.item()], market), self.quantities[place]),
+                    )
+                return
+            if isinstance(outcome, Exception):
+                self.fail(places.item(), outcome)
+            elif total:
+                result[:] += outcome
+            else:
+                result[:, places] = outcome
+            done += len(places)
+            if self.report:
+                self.report(done, count)
+
+        work = scenarios.jobs(self.plan, self.instruments, market, np.ones(count, bool))
+        scenarios.run(((places, job, self.quantities[places]) for places, job in work), evaluate, self.executor, take)
+        return result
+
+    def moved(
+        self,
+        quotes: Sequence[ql.SimpleQuote],
+        levels: Sequence[float],
+        moves: Moves,
+        count: int,
+        shocks: ShockedMarket | None,
+        keep: Callable[[int, Array], None],
+        failed: Array,
+    ) -> None:
+        """Hand ``keep`` each scenario's values in turn. Trades that have ``failed``, or do, are marked and left out."""
+        size, reach = len(self.instruments), self.plan.reach()
+        current, retry = np.full(size, np.nan), np.zeros(size, bool)
+
+        def work() -> Iterator[tuple[object, scenarios.Job, Array]]:
+            before: dict[int, float] = {}
+            for scenario in range(count):
+                shifts = moves(scenario)
+                for place in sorted(before.keys() | shifts.keys()):
+                    quotes[place].setValue(levels[place] + shifts.get(place, 0.0))
+                before, stale = shifts, reach.update()
+                wanted = (stale | self.plan.unwatched | (shocks is not None)) & ~failed
+                stale[:] = False
+                for places, job in scenarios.jobs(
+                    self.plan, self.instruments, LIVE if shocks is None else shocks.only(scenario), wanted
+                ):
+                    yield (scenario, places), job, self.quantities[places]
+                yield (scenario, None), 0.0, np.zeros(1)
+
+        def take(tag: tuple[int, Array | None], outcome: scenarios.Outcome) -> None:
+            scenario, places = tag
+            if places is None:
+                keep(scenario, np.where(failed, np.nan, current))
+                if self.report:
+                    self.report(size * (scenario + 1) // count, size)
+            elif not isinstance(outcome, Exception):
+                current[places] = outcome[0]
+            elif len(places) > 1:
+                retry[places] = True
+            elif not failed[places]:
+                failed[places] = True
+                self.fail(places.item(), outcome)
+
+        with restoring(quotes, levels):
+            scenarios.run(work(), functools.partial(scenarios.evaluate, scenarios=1, total=False), self.executor, take)
+        if retry.any():  # a batch failed after its market had moved on, so its trades go again, one by one
+            self.plan = Plan(self.instruments, alone=retry | self.plan.alone)
+            self.moved(quotes, levels, moves, count, shocks, keep, failed)

@@ -1,0 +1,79 @@
+"""The exact spread under variance gamma, however sharp: given its three gamma clocks, the legs are lognormal."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy
+
+from qlext.formulas._arrays import Array, fill
+from qlext.formulas._kernels import entries
+
+_STEPS = (1.1, 0.8, 0.6, 0.45, 0.36)  # in a clock's logarithm; the error falls like exp(-pi^2 / step)
+
+
+def _clock(shape: float, step: float, least: float, longest: float) -> tuple[Array, Array]:
+    """Equal steps in the logarithm of a gamma variable. Whatever is below ``least`` counts as 0."""
+    if shape == 0.0:
+        return np.zeros(1), np.ones(1)
+    step /= math.sqrt(1.0 + 0.4 * shape)
+    logs = np.arange(math.log(longest * (28.0 + 2.0 * shape)), math.log(least), -step)
+    weights = step * np.exp(shape * logs - np.exp(logs) - scipy.special.gammaln(shape))
+    matters = (weights > 1e-15) | (logs > 0.0)
+    return np.append(np.exp(logs[matters]), 0.0), np.append(weights[matters], max(1.0 - weights[matters].sum(), 0.0))
+
+
+class GammaMixture:
+    """A leg's log-return is drift * clock + sqrt(variance * clock) * normal, over its own and the shared clock."""
+
+    def __init__(self, model: Any, time: float, tolerance: float) -> None:
+        self._drift, self._variance = 1.0 / model.a_plus - 1.0 / model.a_minus, 2.0 / (model.a_plus * model.a_minus)
+        self._shapes = model.rate * time * model.weight, model.rate * time * (1.0 - model.weight)
+        self._tolerance, self._step = tolerance, _STEPS[0]
+
+    def _sum(self, step: float, side: float, strike: float, f1: float, f2: float, digital: bool) -> float:
+        growth = self._drift + 0.5 * self._variance
+        distance = abs(f1 - f2 - strike) / (f1 + f2 + abs(strike))
+        least = max(self._tolerance, 1e-8) ** 2 / self._variance if digital or distance < 1e-3 else self._tolerance
+        (shared, shared_weights), (own, own_weights) = (
+            _clock(shape, step, min(least, 1e-4), 1.0 / min(1.0 - growth, 1.0)) for shape in self._shapes
+        )
+        clock1, clock2 = shared[:, None, None] + own[:, None], shared[:, None, None] + own
+        weights = shared_weights[:, None, None] * own_weights[:, None] * own_weights
+        scale = math.log1p(-growth) * sum(self._shapes)  # keeps the forwards
+        growth1, growth2 = np.exp(growth * clock1 + scale), np.exp(growth * clock2 + scale)
+        matters = weights * np.maximum(np.maximum(growth1, growth2), 1.0) > 1e-7 * self._tolerance
+        s1, s2 = (np.sqrt(self._variance * clock).clip(max=entries.MAX_STD_DEV) for clock in (clock1, clock2))
+        rho = (shared[:, None, None] / (np.sqrt(clock1 * clock2) + 1e-300)).clip(0.0, 1.0)
+        market = (np.broadcast_to(x, weights.shape)[matters] for x in (f1 * growth1, f2 * growth2, s1, s2, rho))
+        values = fill(
+            entries.fill_values, entries.EXACT, (side, strike, *market, float(not digital), float(digital)), 1
+        )
+        return float(values[0] @ weights[matters])
+
+    def _priced(self, step: float, side: float, strike: float, f1: float, f2: float, digital: bool) -> float:
+        """The side that is out of the money is summed, and the other follows by parity."""
+        parity = f1 - f2 - strike
+        outward = -1.0 if parity > 0.0 else 1.0
+        value = self._sum(step, outward, strike, f1, f2, digital)
+        return value if side == outward else 1.0 - value if digital else value + side * parity
+
+    def price(self, side: float, strike: float, f1: float, f2: float, digital: bool) -> tuple[float, float]:
+        """The undiscounted plain option or unit digital, and an estimate of its error."""
+        size, value, error = 1.0 if digital else f1 + f2 + abs(strike), math.inf, math.inf
+        for self._step in _STEPS:
+            before, value = value, self._priced(self._step, side, strike, f1, f2, digital)
+            # The coarser sum's error, which is far above this one's, and what the short clocks and rounding leave.
+            error = abs(value - before) + size * (0.2 * self._tolerance + 1e-12)
+            if error < self._tolerance * size:
+                break
+        return value, error
+
+    def near(self, side: float, strike: float, f1: float, f2: float, digital: bool) -> float:
+        """A price on the nodes that the last one settled on."""
+        return self._priced(self._step, side, strike, f1, f2, digital)
+
+    def under(self, law: Any) -> "GammaMixture":
+        other = GammaMixture(law.model, law.time, self._tolerance)
+        other._step = self._step
+        return other
