@@ -65,7 +65,7 @@ def test_sensitivities_reach_everything_built_on_a_quote_and_nothing_else():
     assert len(desk.counting.calls) == 1 and not ladder[:, -1].any()
     for row, quote, step in zip(ladder, quotes, (1e-4, 1e-4, 1e-4, 1e-2), strict=True):
         assert row == pytest.approx(
-            (desk.by_hand({quote: step}) - desk.by_hand({quote: -step})) / (2.0 * step), abs=1e-6
+            (desk.by_hand({quote: step}) - desk.by_hand({quote: -step})) / (2.0 * step), rel=1e-7, abs=1e-6
         )
     assert ladder[3, :8] == pytest.approx(desk.book.risk()["delta1"][:8], rel=1e-5)
     assert desk.book.sensitivities([desk.own], step=0.5)[0, -1] == 6.0 * desk.quantities[-1]

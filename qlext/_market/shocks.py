@@ -184,9 +184,8 @@ class ShockedMarket(Market):
             first = np.unravel_index(bad.argmax(), bad.shape)
             when, found = (np.broadcast_to(x, bad.shape)[first] for x in (day, shocked))
             raise PricingError(
-                f"in scenario {self._first + first[0]} the volatility for {iso(int(when))} is {found:.6g}; it must be a decimal of "
-                "at least 0, so reduce the vol shock, "
-                "or pass clip=True"
+                f"in scenario {self._first + first[0]} the volatility for {iso(int(when))} is {found:.6g}; it must be "
+                "a decimal of at least 0, so reduce the vol shock, or pass clip=True"
             )
         return std_dev
 

@@ -16,7 +16,8 @@ from qlext.formulas._fourier.lattice import Grid, Series
 from qlext.formulas._fourier.law import Law
 
 # Errors are in probability, or relative to F1 + F2 + |K|.
-_MASSES = (1e-3, 1e-5, 1e-7, 1e-8, 1e-9, 1e-11) + (1e-12,) * 7  # neglected at each level
+_LOOSE = 1e-9
+_MASSES: tuple[float, ...] = (1e-3, 1e-5, 1e-7, 1e-8, 1e-9, 1e-11) + (1e-12,) * 7  # neglected at each level
 _MAX_COEFFICIENTS = 8e6
 _MAX_POINTS = 4e7
 _NEGLIGIBLE_WIDTH = 1e-7
@@ -48,7 +49,9 @@ class ExactSpread:
     def __init__(self, law: Law, tolerance: float) -> None:
         self._law, self._tolerance = law, tolerance
         self._series: dict[int, Series] = {}
-        self._masses = [max(mass, 0.03 * tolerance) for mass in _MASSES]
+        self._masses = _MASSES
+        if tolerance > _LOOSE:  # the third level is then usually the last
+            self._masses = tuple(min(tolerance * share, 1e-3) for share in (1e3, 20.0, 2.0, *(0.2 * 0.3**n for n in range(8))))
 
     def like(self, law: Law) -> "ExactSpread":
         """For a law close to this one, in the same coordinates."""
@@ -157,10 +160,11 @@ class ExactSpread:
         for level, mass in enumerate(self._masses):
             grids = {}
             for j in np.flatnonzero(weights).tolist():
-                grid = self._series_for(j).grid(self._masses, level)
+                grid = self._series_for(j).grid(self._masses, level, self._tolerance > _LOOSE)
                 shares = scipy.special.expit(math.log(f2 / strike) + np.array([0.0, grid.x_low, grid.x_high]))
-                slope = math.ceil(4.0 * abs(shares - shear).max()) / 4.0  # rounded, so that strikes share the points
-                grids[j] = grid, scipy.fft.next_fast_len(grid.points(slope))
+                points = grid.points(abs(shares - shear).max())
+                rounded = 2.0 ** (math.ceil(4.0 * math.log2(points)) / 4.0)  # so that strikes share the points
+                grids[j] = grid, scipy.fft.next_fast_len(math.ceil(rounded))
             coefficients = sum(grid.rows * 2 * grid.half_columns for grid, _ in grids.values())
             if (
                 coefficients > _MAX_COEFFICIENTS
@@ -170,7 +174,9 @@ class ExactSpread:
             (total, thickness), settled = self._between(grids, weights, plane, strike, f1, f2), grids
             # Two levels can agree by chance, or because both boxes stop short of the sliver.
             earlier, change, value = change, abs(total - value), total
-            error = max(change, 1e-3 * earlier) + 4.0 * mass * abs(thickness)
+            # A plain option pays little in the sliver, so there the neglected mass counts for less.
+            exposed = min(4.0 * thickness, 0.3) if len(grids) > 1 and self._tolerance > _LOOSE else 4.0 * thickness
+            error = max(change * (2.0 if self._tolerance > _LOOSE else 1.0), 1e-3 * earlier) + mass * exposed
             if error < self._tolerance:
                 break
         if not error < (accepted := accepted_error(self._tolerance)):

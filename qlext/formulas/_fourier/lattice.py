@@ -17,7 +17,7 @@ from qlext.formulas._fourier.law import NUMERAIRES, Direction, Law
 _RADII = 2.0 ** (np.arange(57) / 4.0)
 _ANGLES = np.pi * np.arange(16) / 16.0
 _WIDEST = 4096.0
-_STRIDE = 16
+_CACHED = 8192  # elements that stay in the processor's cache
 _BLOCK = 1 << 17  # elements held at once
 _KEPT = 1 << 21  # numbers kept for reuse, in each series
 
@@ -96,15 +96,17 @@ class Series:
                 break
         return float(low), float(high)
 
-    def grid(self, masses: Sequence[float], level: int) -> Grid:
-        while len(self._grids) <= level:
-            self._grids.append(self._next_grid(masses[len(self._grids)], self._grids[-1] if self._grids else None))
+    def grid(self, masses: Sequence[float], level: int, is_loose: bool) -> Grid:
+        """A loose tolerance is often met by the second level, so the third, which checks it, is kept small."""
+        while (count := len(self._grids)) <= level:
+            growth = 1.25 if is_loose and count == 2 else 2.0
+            self._grids.append(self._next_grid(masses[count], self._grids[-1] if count else None, growth))
         return self._grids[level]
 
-    def _next_grid(self, mass: float, previous: Grid | None) -> Grid:
-        """A grid that neglects about ``mass``, though with at most twice the frequencies of the one before."""
+    def _next_grid(self, mass: float, previous: Grid | None, growth: float) -> Grid:
+        """A grid that neglects about ``mass``, with at most ``growth`` times the frequencies of the last."""
         needed = self._modulus > math.log(mass)
-        caps = [2.0 * limit for limit in previous[4:]] if previous else [6.0 / width for width in self._widths]
+        caps = [growth * limit for limit in previous[4:]] if previous else [6.0 / width for width in self._widths]
         limits = [
             min(1.19 * abs(frequency[needed]).max(initial=1.0 / width), cap)
             for frequency, width, cap in zip((self._u, self._v), self._widths, caps, strict=True)
@@ -136,18 +138,20 @@ class Series:
         if (ends[0] == ends[1]).all():
             return 0.0
         points, total = len(lower), 0.0
-        block = _STRIDE * max(_BLOCK // (points * _STRIDE), 1)
+        stride = min(max(_CACHED // points, 1), 16)
+        block = stride * max(_BLOCK // (points * stride), 1)
         # Row n needs each curve's turn to the power n, which is a near power times a far one.
-        near = np.repeat(np.exp(-2j * math.pi * ends)[None], _STRIDE + 1, axis=0)
-        near[0] = 1.0
-        np.cumprod(near, axis=0, out=near)
+        near = np.ones((stride + 1, 2, points), complex)
+        near[1] = np.exp(-2j * math.pi * ends)
+        for power in range(2, stride + 1):
+            np.multiply(near[power - 1], near[1], out=near[power])
         far = np.array([[1.0 + 0j], [-1.0]]) * np.ones(points)
         for first in range(0, grid.rows, block):
             rows = self._rows(grid, points, first, min(first + block, grid.rows))
             if first == 0:
                 total += float(rows[0].real @ (ends[1] - ends[0]))
-            for start in range(0, len(rows), _STRIDE):
-                part = rows[start : start + _STRIDE]
-                total += np.vdot(far.conj(), (part[:, None] * near[: len(part)]).sum(axis=0)).real
-                far *= near[_STRIDE]
+            for start in range(0, len(rows), stride):
+                part = rows[start : start + stride]
+                total += float((far * (part[:, None] * near[: len(part)]).sum(axis=0)).real.sum())
+                far *= near[stride]
         return total / points
