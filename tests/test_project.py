@@ -28,7 +28,7 @@ PRINTS = {
     "steepener": ["with the smiles", "at-the-money vols"],
     "own_engine": ["correlation 0.9: 2.203016"],
     "own_model": ["exact             5.88883396", "regime by regime  5.88883396"],
-    "book_scenarios": ["120 trades worth 256.86", "250 scenarios"],
+    "book_scenarios": ["120 trades worth 132,932", "250 scenarios", "1Y swap: -3.65", "2Y swap: 0.00"],
     "spread_calculator": ["lower bound  6.653058", "exact price  6.653065"],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -51,7 +51,9 @@ class ExactSpread:
         self._series: dict[int, Series] = {}
         self._masses = _MASSES
         if tolerance > _LOOSE:  # the third level is then usually the last
-            self._masses = tuple(min(tolerance * share, 1e-3) for share in (1e3, 20.0, 2.0, *(0.2 * 0.3**n for n in range(8))))
+            self._masses = tuple(
+                min(tolerance * share, 1e-3) for share in (1e3, 20.0, 2.0, *(0.2 * 0.3**n for n in range(8)))
+            )
 
     def like(self, law: Law) -> "ExactSpread":
         """For a law close to this one, in the same coordinates."""
