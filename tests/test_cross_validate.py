@@ -155,16 +155,14 @@ def test_a_bound_is_judged_as_a_bound():
     assert not qlext.cross_validate(option, like=qlext.QuadratureSpreadEngine(*market)).ok
 
 
-def test_no_native_route_means_no_pass():
+def test_no_route_means_no_pass():
     class Own(qlext.PricingEngine):
         def calculate(self, terms):
             return 1.0
 
-    model = qlext.models.VarianceGamma(a_plus=20.0, a_minus=24.0, weight=0.4, rate=10.0)
-    for option in (spread(qlext.CaldanaFusaiSpreadEngine(*legs()[:2], model=model)), vanilla(Own())):
-        report = qlext.cross_validate(option)
-        assert (report.ok, report.verdict) == (False, "unchecked")
-        assert "no native route" in str(report)
+    report = qlext.cross_validate(vanilla(Own()))
+    assert (report.ok, report.verdict) == (False, "unchecked")
+    assert "no route" in str(report)
 
 
 def test_rows_say_what_happened_in_every_form(monkeypatch):

@@ -1,6 +1,7 @@
 """Risk to real quotes, positions, and wide books."""
 
 import concurrent.futures
+import signal
 
 import numpy as np
 import pytest
@@ -107,6 +108,22 @@ def test_quotes_are_restored_after_an_interruption():
         with pytest.raises(KeyboardInterrupt):
             call()
         assert [quote.value() for quote in desk.swaps] == [0.03, 0.032, 0.035]
+
+
+def test_ctrl_c_inside_an_observer_is_still_ctrl_c():
+    desk, handler = Desk(), signal.getsignal(signal.SIGINT)
+    presses = [signal.SIGINT]
+    observer = ql.Observer(lambda: presses and signal.raise_signal(presses.pop()))
+    observer.registerWith(desk.swaps[1])
+    with pytest.raises(KeyboardInterrupt):
+        desk.book.sensitivities(desk.swaps)
+    assert [quote.value() for quote in desk.swaps] == [0.03, 0.032, 0.035]
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_a_set_has_no_order_to_go_by():
+    with pytest.raises(TypeError, match="quantities"):
+        qlext.Book([vanilla(), vanilla()], quantities={1.0, -2.0})
 
 
 def check_on(executor):

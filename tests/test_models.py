@@ -345,6 +345,32 @@ def test_sharp_laws_from_one_day(days):
     assert priced(rough, 9.0, "cash").NPV() == pytest.approx(slope, abs=3e-4)
 
 
+@pytest.mark.parametrize("days", [1, 10])
+def test_greeks_beside_a_sharp_peak_are_the_chances_of_exercise(days):
+    random, years = np.random.default_rng(4), days / 365
+    logs = simulate(dataclasses.replace(SHARP, rate=4.0 * years), 1_000_000, random)
+    first, second = np.exp(logs) * (0.9 * 1.125) ** (4.0 * years)
+    exercised = 80.0 * first - 72.0 * second > 8.0
+    expected = [(first * exercised).mean(), -(second * exercised).mean(), -exercised.mean()]
+    engine = qlext.FourierSpreadEngine(*processes_for(FUTURES), model=SHARP, tolerance=1e-5)
+    option, digital = (spread(engine, kind, CALL, 8.0, 1.0, TODAY + days) for kind in ("plain", "cash"))
+    assert [option.delta1(), option.delta2(), option.strikeSensitivity()] == pytest.approx(expected, abs=2e-3)
+    assert digital.NPV() == pytest.approx(-option.strikeSensitivity(), abs=1e-4)
+    lower = spread(bound(SHARP, FUTURES), "plain", CALL, 8.0, 1.0, TODAY + days)
+    by_scale = 80.0 * lower.delta1() + 72.0 * lower.delta2() + 8.0 * lower.strikeSensitivity()
+    assert by_scale == pytest.approx(lower.NPV(), abs=1e-3)
+
+
+def test_a_digital_struck_on_the_peak_itself():
+    engine = qlext.FourierSpreadEngine(*processes_for({"forward1": 80.0, "forward2": 80.0}), model=SHARP)
+    call, put = (spread(engine, "cash", side, 0.0, 1.0, TODAY + 5) for side in (CALL, PUT))
+    assert call.NPV() == put.NPV() == 0.5
+    with pytest.raises(qlext.PricingError, match="cusp"):
+        call.delta1()
+    with pytest.raises(qlext.PricingError, match="its error is"):
+        spread(engine, "cash", CALL, 1e-12, 1.0, TODAY + 5).NPV()
+
+
 def test_the_mixture_is_the_series_where_both_work():
     from qlext.formulas._fourier.mixture import GammaMixture
 

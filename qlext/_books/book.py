@@ -45,7 +45,7 @@ class Failure(_Failure):
 
 
 def _one_each(name: str, given: Any, count: int) -> list[Any]:
-    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+    if isinstance(given, str | Mapping | set | frozenset) or not isinstance(given, Iterable):
         raise wrong_type(name, given, "a sequence with an entry for each instrument")
     if len(listed := list(itertools.islice(given, count + 1))) != count:
         found = f"over {count}" if len(listed) > count else len(listed)
@@ -87,7 +87,7 @@ class Book:
     """A fixed list of instruments, with qlext's engines or native ones, valued together.
 
     It follows the market, and any change of engine, as the instruments do. Every method takes ``on_error``:
-    with ``"raise"`` the first bad trade is an error that names it; with ``"collect"`` the rest are priced, and
+    with ``"raise"`` a bad trade is an error that names it; with ``"collect"`` the rest are priced, and
     the bad ones are NaN (or left out of totals) and listed in ``failures``.
 
     Args:
@@ -272,7 +272,7 @@ class Book:
         It is a central difference, ``step`` each way. By default that is 1e-4 * max(|value|, 1). Only the trades that
         a quote reaches are repriced. The other arguments are those of `scenario_values`.
         """
-        if not isinstance(quotes, Iterable):
+        if isinstance(quotes, set | frozenset) or not isinstance(quotes, Iterable):
             raise wrong_type("quotes", quotes, "a sequence of ql.SimpleQuote objects")
         quotes, run = list(quotes), self._run(executor, progress, on_error)
         levels = np.array(levels_of("quotes[{}]", quotes))

@@ -85,6 +85,7 @@ class Run:
                 yield (scenario, None), 0.0, np.zeros(1)
 
         def take(tag: tuple[int, Array | None], outcome: scenarios.Outcome) -> None:
+            allow_ctrl_c()
             scenario, places = tag
             if places is None:
                 keep(scenario, np.where(failed, np.nan, current))
@@ -98,7 +99,7 @@ class Run:
                 failed[places] = True
                 self.fail(places.item(), outcome)
 
-        with restoring(quotes, levels):
+        with restoring(quotes, levels) as allow_ctrl_c:
             scenarios.run(work(), functools.partial(scenarios.evaluate, scenarios=1, total=False), self.executor, take)
         if retry.any():  # a batch failed after its market had moved on, so its trades go again, one by one
             self.plan = Plan(self.instruments, alone=retry | self.plan.alone)

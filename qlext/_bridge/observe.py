@@ -20,11 +20,11 @@ Built = TypeVar("Built")
 
 class Node:
     def __init__(self, inputs: Iterable["Node"] = ()) -> None:
-        self.inputs = list(inputs)
         self.armed = False
         self.dependents: set[weakref.ref[Node]] = set()
         self.reference = weakref.ref(self)
         hash(self.reference)  # while it is alive, so that `__del__` can still find it in a set
+        self.inputs = list(inputs)
 
     def forget(self, pending: Pending) -> None:
         """Drop what is kept. Calls added to ``pending`` run once every affected node has done so."""
@@ -73,7 +73,8 @@ class Node:
         return found
 
     def __del__(self) -> None:
-        self.set_inputs(())
+        if hasattr(self, "inputs"):  # or construction was interrupted
+            self.set_inputs(())
 
 
 def _relay(reference: "weakref.ref[Node]") -> None:

@@ -1,6 +1,7 @@
 """What the simulated routes share."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
@@ -10,6 +11,7 @@ from qlext.formulas._arrays import Array
 
 SEED = 20_260_615
 _STANDARD_ERRORS = 5.0
+_MANY = 500
 
 
 def paid(parts: Parts, underlying: Array) -> Array:
@@ -17,32 +19,44 @@ def paid(parts: Parts, underlying: Array) -> Array:
     return (excess > 0.0) * (parts.plain * excess + parts.cash)
 
 
-def estimate(parts: Parts, underlying: Array, mean: float, discount: float) -> tuple[float, float]:
-    """The value and its tolerance, from independent samples of an underlying whose true ``mean`` is known."""
+def estimate(
+    parts: Parts,
+    underlying: Array,
+    mean: float,
+    discount: float,
+    controls: Sequence[Array] = (),
+    payoffs: Array | None = None,
+) -> tuple[float, float]:
+    """The value and its tolerance, from independent samples of an underlying whose true ``mean`` is known.
+
+    ``controls`` are other samples on the same paths, each with a true mean of 0. ``payoffs`` replace the contract's.
+    """
     with np.errstate(all="ignore"):
-        if parts.side * (mean - parts.trigger) > 0.0:  # the other side is nearer the truth, and parity is exact
-            opposite = parts._replace(
-                side=-parts.side, cash=-parts.cash, trigger=math.nextafter(parts.trigger, parts.side * math.inf)
-            )
-            value, tolerance = _estimate(opposite, underlying, mean)
-            value += parts.plain * parts.side * (mean - parts.trigger) + parts.cash
-        else:
-            value, tolerance = _estimate(parts, underlying, mean)
-    return discount * value, discount * tolerance
+        payoffs = paid(parts, underlying) if payoffs is None else payoffs
+        count, spread = len(underlying), float(underlying.std())
+        rounding = 1e-12 * abs(parts.plain) * (abs(mean) + abs(parts.trigger))
+        if not spread > 1e-14 * abs(mean):
+            return discount * float(payoffs.mean()), discount * (rounding + spread)
+        known = np.array(
+            [x / size for x in (underlying - mean, *controls) if (size := x.std()) > 1e-14 * abs(x.mean())]
+        )
+        centred = known - known.mean(axis=1, keepdims=True)
+        slopes = np.linalg.lstsq(centred @ centred.T, centred @ payoffs, rcond=1e-10)[0]
+        residuals = payoffs - slopes @ known
+        # Paths that no sample took. With many on each side of the strike, the residuals show what those could be worth.
+        is_straddled = _MANY < np.count_nonzero(payoffs) < count - _MANY
+        extent = np.ptp(residuals) if is_straddled else abs(parts.plain) * np.ptp(underlying) + abs(parts.cash)
+        untaken = 10.0 * float(extent) / count
+        # Where the samples miss even the mean, the tails are too heavy for them.
+        if (miss := abs(float(underlying.mean()) - mean)) > 3.0 * spread / math.sqrt(count):
+            untaken += 2.0 * abs(parts.plain) * miss
+        sampling = _STANDARD_ERRORS * float(residuals.std()) / math.sqrt(count)
+        return discount * float(residuals.mean()), discount * (sampling + untaken + rounding)
 
 
-def _estimate(parts: Parts, underlying: Array, mean: float) -> tuple[float, float]:
-    count, payoffs, spread = len(underlying), paid(parts, underlying), float(underlying.std())
-    rounding = 1e-12 * abs(parts.plain) * (abs(mean) + abs(parts.trigger))
-    if spread <= 1e-14 * abs(mean):
-        return float(payoffs.mean()), rounding
-    miss = float(underlying.mean()) - mean
-    slope = float((payoffs - payoffs.mean()) @ (underlying - underlying.mean())) / (count * spread * spread)
-    error = float((payoffs - slope * underlying).std()) / math.sqrt(count)
-    # Paths that no sample took. Where the samples miss even the mean, the tails are too heavy for them.
-    untaken = 10.0 * (abs(parts.plain) * float(np.ptp(underlying)) + abs(parts.cash)) / count
-    untaken += 2.0 * abs(parts.plain) * abs(miss) * (abs(miss) > 3.0 * spread / math.sqrt(count))
-    return float(payoffs.mean()) - slope * miss, _STANDARD_ERRORS * error + untaken + rounding
+def correlated_normals(correlation: float, count: int, random: np.random.Generator) -> Array:
+    first, other = random.standard_normal((2, count))
+    return np.array([first, correlation * first + math.sqrt(1.0 - correlation * correlation) * other])
 
 
 def from_calls(strikes: Array, calls: Array, normals: Array, weights: Array | None = None) -> Array:

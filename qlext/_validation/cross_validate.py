@@ -11,10 +11,11 @@ from qlext._validation.report import Report, judge
 
 
 def cross_validate(instrument: ql.Instrument, *, like: PricingEngine | None = None) -> Report:
-    """Price the same trade, on the same market, by every native QuantLib route that applies.
+    """Price the same trade, on the same market, by every independent route that applies.
 
-    The report's ``ok`` is decided only by routes that price the same model and can be trusted for this trade.
-    The instrument is left as it was found.
+    Those are QuantLib's engines and, where none prices the model, a seeded simulation of qlext's own. The report's
+    ``ok`` is decided only by routes that price the same model and can be trusted for this trade. The instrument is
+    left as it was found.
 
     Args:
         instrument: One with a qlext engine attached.

@@ -92,7 +92,7 @@ class Report:
         meaning = {
             "pass": f"ok, every trusted route agrees; an error above {self.detectable_error or 0.0:.2g} would fail",
             "fail": "FAILED, a trusted route disagrees",
-            "unchecked": "NOT CHECKED, no native route that can be trusted here holds this price from both sides",
+            "unchecked": "NOT CHECKED, no route that can be trusted here holds this price from both sides",
         }
         return f"{self.engine} gives {self.value:.10g}: {meaning[self.verdict]}"
 

@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from qlext._errors import PricingError
 from qlext.formulas._arrays import Numbers
 
 _STEP = 0.025  # of the spread's width
+_HALVINGS = 16
 
 
 class ForwardDerivatives(NamedTuple):
@@ -68,6 +70,42 @@ def forward_derivatives(
     diagonal = _along(lambda x: value(strike, f1 + x * h1, f2 + x * h2), centre, 1.0, math.inf)[1]
     vk = _along(lambda x: value(strike + x, f1, f2), centre, 0.25 * max(h1, h2), math.inf)[0]
     return ForwardDerivatives(v1, v2, v11, (diagonal - v11 * h1 * h1 - v22 * h2 * h2) / (2.0 * h1 * h2), v22, vk)
+
+
+def _settled_along(
+    value: Callable[[float], float], centre: float, step: float, noise: float
+) -> tuple[float, float, float]:
+    """`_along`, with the step halved for as long as the third and fourth differences show a cusp within it."""
+    far_up, far_down = value(2.0 * step) - centre, value(-2.0 * step) - centre
+    for _ in range(_HALVINGS):
+        up, down = value(step) - centre, value(-step) - centre
+        odd, even = up - down, up + down
+        third, fourth = far_up - far_down - 2.0 * odd, far_up + far_down - 4.0 * even
+        if abs(third) <= 0.02 * abs(odd) + noise and abs(fourth) <= 0.03 * abs(even) + 0.1 * abs(third) + noise:
+            return (odd - third / 6.0) / (2.0 * step), (even - fourth / 12.0) / (step * step), step
+        step, far_up, far_down = 0.5 * step, up, down
+    raise PricingError(
+        "the strike is at a cusp of the model's density, where the price has no Greeks; take a difference of your own "
+        "width with Book.sensitivities"
+    )
+
+
+def settled_derivatives(
+    value: Callable[[float, float, float], float],
+    centre: float,
+    strike: float,
+    f1: float,
+    f2: float,
+    width: float,
+    noise: float,
+) -> ForwardDerivatives:
+    """`forward_derivatives` under a law with a cusp, which the steps must stay clear of, however near it is."""
+    step = _STEP * min(max(width, 1e-5 * max(f1, f2)), 0.3 * f1, 0.3 * f2)
+    v1, v11, step = _settled_along(lambda x: value(strike, f1 + x, f2), centre, step, noise)
+    v2, v22, step = _settled_along(lambda x: value(strike, f1, f2 + x), centre, step, noise)
+    vk, _, step = _settled_along(lambda x: value(strike + x, f1, f2), centre, step, noise)
+    diagonal = _settled_along(lambda x: value(strike, f1 + x, f2 + x), centre, step, noise)[1]
+    return ForwardDerivatives(v1, v2, v11, 0.5 * (diagonal - v11 - v22), v22, vk)
 
 
 def slope_within(value: Callable[[float], float], x: float, step: float, low: float, high: float) -> float:

@@ -16,6 +16,7 @@ from qlext._market.correlation import CorrelationMatrix
 from qlext._market.dates import date_of, today
 from qlext._market.fixings import known_fixing
 from qlext._market.sources import Discounting
+from qlext.formulas._arrays import Array
 
 _DRAWS, _MOST_PATHS = 6e7, 1 << 19
 
@@ -64,6 +65,7 @@ class _Twin:
         values, vectors = np.linalg.eigh(self.matrix)
         mixing, random = vectors * np.sqrt(values.clip(0.0)), np.random.default_rng(simulation.SEED)
         moves, total, before = np.zeros((len(mixing), paths)), np.full(paths, self.known), np.zeros(len(mixing))
+        linearised = np.full(paths, self.mean)
         with np.errstate(all="ignore"):
             for weights, forwards, variances in zip(self.weights, self.forwards, self.variances, strict=True):
                 moves += (np.sqrt((variances - before).clip(0.0))[:, None] * mixing) @ random.standard_normal(
@@ -74,7 +76,11 @@ class _Twin:
                     total += weights @ forwards + weights @ moves
                 else:
                     total += (weights * forwards * np.exp(-0.5 * variances)) @ np.exp(moves)
-        return simulation.estimate(self.parts, total, self.mean, self.discount)
+                    linearised += (weights * forwards) @ moves
+        controls = []
+        if not normal:  # the same option on the linearised sum, which is normal
+            controls = [simulation.paid(self.parts, linearised) - self._on_normal_sum(self.weights * self.forwards)[0]]
+        return simulation.estimate(self.parts, total, self.mean, self.discount, controls)
 
     def choi(self) -> tuple[float, float]:
         """It is run with two numbers of nodes, and trusted as far as they agree."""
@@ -99,16 +105,21 @@ class _Twin:
         rough, fine = value(9.0), value(20.0)
         return fine, 10.0 * abs(fine - rough) + self.discount * (abs(plain) * 3e-4 * width + abs(cash) * 2e-3)
 
-    def bachelier(self) -> tuple[float, float]:
+    def _on_normal_sum(self, exposures: Array) -> tuple[float, float]:
+        """The undiscounted value and the sum's deviation, where it is linear in the legs' moves."""
         (side, trigger, plain, cash, _), variance = self.parts, 0.0
         for step, gain in enumerate(np.sqrt(np.diff(self.variances, axis=0, prepend=0.0).clip(0.0))):
-            exposed = self.weights[step:].sum(axis=0) * gain
+            exposed = exposures[step:].sum(axis=0) * gain
             variance += exposed @ self.matrix @ exposed
         if (std_dev := math.sqrt(max(variance, 0.0))) == 0.0:
             value = float(simulation.paid(self.parts, np.array(self.mean)))
         else:
             digital = ql.CumulativeNormalDistribution()(side * (self.mean - trigger) / std_dev)
             value = plain * ql.bachelierBlackFormula(int(side), trigger, self.mean, std_dev) + cash * digital
+        return value, std_dev
+
+    def bachelier(self) -> tuple[float, float]:
+        (_, trigger, plain, cash, _), (value, std_dev) = self.parts, self._on_normal_sum(self.weights)
         return self.discount * value, 1e-9 * (abs(plain) * (std_dev + abs(self.mean) + abs(trigger)) + abs(cash))
 
 

@@ -138,12 +138,11 @@ def _simulated(record: TwoRates) -> tuple[float, float]:
     rows, paid, count = record.rows, record.readings()["paid"], len(record.gearings)
     random, variance, slack = np.random.default_rng(simulation.SEED), 0.0, np.zeros(len(paid))
     for at, rho in enumerate(record.correlation.tolist()):
-        first, other = random.standard_normal((2, min(max(_DRAWS // count, 1000), 500_000)))
-        normals = first, rho * first + math.sqrt(1.0 - rho * rho) * other
+        normals = simulation.correlated_normals(rho, min(max(_DRAWS // count, 1000), 500_000), random)
         spreads = sum(
             g * _samples(leg, at, z) for g, leg, z in zip(record.gearings[at], record.legs, normals, strict=True)
         )
-        total, width = np.zeros(len(first)), float(np.std(spreads))
+        total, width = np.zeros_like(spreads), float(np.std(spreads))
         blur = 2e-3 + 3e-4 * (max(leg.deviations()[at] for leg in record.legs) / width) ** 2  # from the grid of strikes
         for i in np.flatnonzero(record.observation == at).tolist():
             found = simulation.paid(Parts(rows.side[i], rows.strike[i], rows.plain[i], rows.cash[i], 0.0), spreads)

@@ -11,7 +11,7 @@ from qlext._arguments import wrong_type
 from qlext._bridge.terms import OptionTerms
 from qlext._engines.routes import Route
 from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadTrade
-from qlext._engines.spread.routes import model_routes
+from qlext._engines.spread.model_routes import model_routes
 from qlext._errors import RefusedError
 from qlext._market.asset import Process
 from qlext._market.sources import CurveLike
@@ -19,7 +19,7 @@ from qlext._market.view import Market
 from qlext.formulas import _differences
 from qlext.formulas._arrays import Numbers
 from qlext.formulas._fourier.exponent import snapshot
-from qlext.formulas._fourier.law import Law
+from qlext.formulas._fourier.law import FREQUENCIES, Law
 from qlext.models import Lognormal, Model
 
 Price = Callable[[float, float, float], float]  # undiscounted, from the strike and the two weighted forwards
@@ -76,9 +76,13 @@ class ModelSpread(Spread):
 
             value = price(*trade)
             level1, level2 = f1 - min(strike, 0.0), f2 + max(strike, 0.0)
-            width = min(level1, level2) * law.decay((f1 / level1, -f2 / level2))[0]
-            rough = 1e-4 * abs(amount) * (width if parts.plain else 1.0)  # as at a sharp law's peak
-            derivatives = _differences.forward_derivatives(price, value, *trade, width, rough)
+            log_width, envelope = law.decay((f1 / level1, -f2 / level2))
+            width = min(level1, level2) * log_width
+            if log_width and np.interp(40.0 / log_width, FREQUENCIES, envelope) > -12.0:  # detail finer than a step
+                noise = 1e-12 * abs(amount) * (level1 + level2 if parts.plain else 1.0)
+                derivatives = _differences.settled_derivatives(price, value, *trade, width, noise)
+            else:
+                derivatives = _differences.forward_derivatives(price, value, *trade, width)
             ageing = time and _differences.slope_within(
                 lambda t: amount * near(self._law(t))(*trade), time, 1e-3 * time, 0.0, np.inf
             )
@@ -131,4 +135,4 @@ class ModelPricer(SpreadPricer):
         )
 
     def routes(self, terms: OptionTerms) -> list[Route]:
-        return model_routes(self, terms, self._model, self._inversion.bound)
+        return model_routes(self, terms, snapshot(self._model), self._inversion.bound)

@@ -1,22 +1,15 @@
-"""Routes to a spread's price, and when each can be trusted."""
+"""Routes to the price of a spread on lognormal legs or two smiles, and when each can be trusted."""
 
 from collections.abc import Callable
 
 from qlext._bridge.terms import OptionTerms
 from qlext._engines.routes import Route, engine_class, first_doubt, is_installed
 from qlext._engines.spread.legs import SpreadPricer
-from qlext._engines.spread.twin import Rule, Twin
-from qlext.models import Lognormal, Model
+from qlext._engines.spread.simulated_copula import simulated_copula
+from qlext._engines.spread.twin import Twin, rule_of
+from qlext.models import Lognormal
 
-_NATIVES = ("Kirk", "Bjerksund-Stensland", "operator splitting", "Pearson", "Choi", "Deng-Li-Zhou", "Gaussian copula")
 _APPROXIMATE = True, "an approximation"
-
-
-def model_routes(pricer: SpreadPricer, terms: OptionTerms, model: Model, bound: str) -> list[Route]:
-    if type(model) is not Lognormal:
-        names = *_NATIVES, "grid", "Monte Carlo"
-        return [Route(name, None, f"it doesn't price the model {type(model).__name__}") for name in names]
-    return lognormal_routes(pricer, terms, bound=bound, model=model)
 
 
 def lognormal_routes(
@@ -93,11 +86,12 @@ def lognormal_routes(
             exact,
         ),
     ]
-    if not skewed and (pearson.doubt or not is_installed("PearsonSpreadEngine")):
+    if skewed:
+        routes.append(Route("simulation", lambda: simulated_copula(twin), is_own=True))
+    elif pearson.doubt or not is_installed("PearsonSpreadEngine"):
         routes.append(Route("conditional Black", twin.conditional_black, "", exact, is_own=True))
     if bound == "optimal":
-        found = pricer.record(terms).details()
-        rule = Rule(*(found[name] for name in Rule._fields))
+        rule = rule_of(pricer, terms)
         routes.append(Route("the best exercise rule", lambda: twin.exercise_rule(rule), is_own=True))
     elif bound and not is_installed("BjerksundStenslandSpreadEngine"):
         routes.append(Route("exercise rule", twin.exercise_rule, is_own=True))

@@ -32,26 +32,50 @@ class Rule(NamedTuple):
     legs_swapped: bool
 
 
-class Twin:
-    def __init__(self, pricer: SpreadPricer, terms: OptionTerms, model: Lognormal | None, floor: float) -> None:
-        """``floor`` is the engine's own accuracy, relative to the amounts at stake."""
-        self._floor = floor
-        self.terms, self.parts, expiry = terms, contract_of(terms).parts, terms.expiry
-        long, short = (0, 1) if terms.weights[0] > 0.0 else (1, 0)
+def rule_of(pricer: SpreadPricer, terms: OptionTerms) -> Rule:
+    """The one that a Fourier bound says it used."""
+    found = pricer.record(terms).details()
+    return Rule(*(found[name] for name in Rule._fields))
+
+
+class NativeLegs:
+    """The long leg and the short, read from QuantLib directly, and not as the engines read them."""
+
+    def __init__(self, pricer: SpreadPricer, terms: OptionTerms) -> None:
+        self.terms, self.parts = terms, contract_of(terms).parts
+        self.order = long, short = (0, 1) if terms.weights[0] > 0.0 else (1, 0)
         self.weights = [terms.weights[long], -terms.weights[short]]
         self.assets = pricer.assets[long], pricer.assets[short]
         self.discount = pricer.discounting.curve().handle.discount(date_of(contract_of(terms).payment))
-        forwards = [native_forward(asset.process, expiry) for asset in self.assets]
+        self.forwards = [native_forward(asset.process, terms.expiry) for asset in self.assets]
+        self.f1, self.f2 = (weight * f for weight, f in zip(self.weights, self.forwards, strict=True))
+        self.size = self.f1 + self.f2 + abs(terms.strike)
+        self.model_time = pricer.assets[0].rates.handle.timeFromReference(terms.expiry)
+
+    def floored(self, bound: float) -> float:
+        """An undiscounted lower bound as a present value, and no less than the intrinsic one."""
+        return self.discount * max(bound, 0.0, self.terms.option_type * (self.f1 - self.f2 - self.terms.strike))
+
+    def standard_rule(self, swap: bool = False) -> Rule:
+        """Bjerksund and Stensland's. The legs are swapped on request, or where it has no meaning otherwise."""
+        swap = swap or self.f2 + self.terms.strike <= 0.0
+        short, strike = (self.f1, -self.terms.strike) if swap else (self.f2, self.terms.strike)
+        return Rule(short / (short + strike), math.log(short + strike), swap)
+
+
+class Twin(NativeLegs):
+    def __init__(self, pricer: SpreadPricer, terms: OptionTerms, model: Lognormal | None, floor: float) -> None:
+        """``floor`` is the engine's own accuracy, relative to the amounts at stake."""
+        super().__init__(pricer, terms)
+        self._floor, expiry = floor, terms.expiry
         if model is None:
             self.rho = pricer.correlation.value(contract_of(terms).expiry)
-            pairs = zip(self.assets, forwards, strict=True)
-            self.s1, self.s2 = (math.sqrt(asset.surface.handle.blackVariance(expiry, f)) for asset, f in pairs)
+            pairs = zip(self.assets, self.forwards, strict=True)
+            self.s1, self.s2 = (math.sqrt(asset.surface.handle.blackVariance(expiry, f, True)) for asset, f in pairs)
         else:
-            self.rho, root_time = model.correlation, math.sqrt(pricer.assets[0].rates.handle.timeFromReference(expiry))
-            self.s1, self.s2 = ((model.vol1, model.vol2)[leg] * root_time for leg in (long, short))
-        self.f1, self.f2 = (weight * f for weight, f in zip(self.weights, forwards, strict=True))
+            self.rho = model.correlation
+            self.s1, self.s2 = ((model.vol1, model.vol2)[leg] * math.sqrt(self.model_time) for leg in self.order)
         self.width = spread_width(self.f1, self.f2, self.s1, self.s2, self.rho)
-        self.size = self.f1 + self.f2 + abs(terms.strike)
         self.processes = [native_future(self.f1, self.s1, expiry), native_future(self.f2, self.s2, expiry)]
         self.matrix = ql.Matrix([[1.0, self.rho], [self.rho, 1.0]])
 
@@ -93,14 +117,11 @@ class Twin:
         digital = cash and (4.0 * spread(half) - spread(2.0 * half)) / 3.0
         return self.discount * ((plain and plain * at(strike)) + cash * digital)
 
-    def _floored(self, bound: float) -> float:
-        return self.discount * max(bound, 0.0, self.terms.option_type * (self.f1 - self.f2 - self.terms.strike))
-
     def closed_form(self) -> float:
         if self.terms.payoff != "plain":
             raise ValueError("it takes plain payoffs only")
         strike = self.terms.strike
-        return self._floored(self._plain(engine_class("BjerksundStenslandSpreadEngine"), strike, self.f2 + strike <= 0))
+        return self.floored(self._plain(engine_class("BjerksundStenslandSpreadEngine"), strike, self.f2 + strike <= 0))
 
     def simulated(self) -> tuple[float, float]:
         array = ql.StochasticProcessArray(self.processes, self.matrix)
@@ -170,12 +191,12 @@ class Twin:
     def exercise_rule(self, rule: Rule | None = None) -> tuple[float, float]:
         """A lower bound from its definition. By default the rule is Bjerksund and Stensland's."""
         side, strike, f1, f2, s1, s2 = self.terms.option_type, self.terms.strike, self.f1, self.f2, self.s1, self.s2
-        if f2 + strike <= 0.0 if rule is None else rule.legs_swapped:
+        alpha, k, swapped = rule or self.standard_rule()
+        if swapped:
             side, strike, f1, f2, s1, s2 = -side, -strike, f2, f1, s2, s1
-        alpha, k = (f2 / (f2 + strike), math.log(f2 + strike)) if rule is None else (rule.alpha, rule.k)
 
         def level(short: float) -> float:
             return math.exp(min(k + alpha * (math.log(short / f2) - 0.5 * (alpha - 1.0) * s2 * s2), 600.0))
 
         value, tolerance = self._given_short_leg(level, side, (f1, f2, s1, s2), strike)
-        return self._floored(value), tolerance
+        return self.floored(value), tolerance

@@ -10,6 +10,7 @@ from qlext.formulas._arrays import Array, fill
 from qlext.formulas._kernels import entries
 
 _STEPS = (1.1, 0.8, 0.6, 0.45, 0.36)  # in a clock's logarithm; the error falls like exp(-pi^2 / step)
+_AT_PEAK = 1e-9  # of F1 + F2 + |K|
 
 
 def _clock(shape: float, step: float, least: float, longest: float) -> tuple[Array, Array]:
@@ -29,18 +30,18 @@ class GammaMixture:
     def __init__(self, model: Any, time: float, tolerance: float) -> None:
         self._drift, self._variance = 1.0 / model.a_plus - 1.0 / model.a_minus, 2.0 / (model.a_plus * model.a_minus)
         self._shapes = model.rate * time * model.weight, model.rate * time * (1.0 - model.weight)
-        self._tolerance, self._step = tolerance, _STEPS[0]
+        self._tolerance, self._step, self._least = tolerance, _STEPS[0], tolerance
+        self._outward = 1.0
+        self._growth = self._drift + 0.5 * self._variance
+        self._scale = math.log1p(-self._growth) * sum(self._shapes)  # keeps the forwards
 
     def _sum(self, step: float, side: float, strike: float, f1: float, f2: float, digital: bool) -> float:
-        growth = self._drift + 0.5 * self._variance
-        distance = abs(f1 - f2 - strike) / (f1 + f2 + abs(strike))
-        least = max(self._tolerance, 1e-8) ** 2 / self._variance if digital or distance < 1e-3 else self._tolerance
+        growth, scale = self._growth, self._scale
         (shared, shared_weights), (own, own_weights) = (
-            _clock(shape, step, min(least, 1e-4), 1.0 / min(1.0 - growth, 1.0)) for shape in self._shapes
+            _clock(shape, step, self._least, 1.0 / min(1.0 - growth, 1.0)) for shape in self._shapes
         )
         clock1, clock2 = shared[:, None, None] + own[:, None], shared[:, None, None] + own
         weights = shared_weights[:, None, None] * own_weights[:, None] * own_weights
-        scale = math.log1p(-growth) * sum(self._shapes)  # keeps the forwards
         growth1, growth2 = np.exp(growth * clock1 + scale), np.exp(growth * clock2 + scale)
         matters = weights * np.maximum(np.maximum(growth1, growth2), 1.0) > 1e-7 * self._tolerance
         s1, s2 = (np.sqrt(self._variance * clock).clip(max=entries.MAX_STD_DEV) for clock in (clock1, clock2))
@@ -53,13 +54,21 @@ class GammaMixture:
 
     def _priced(self, step: float, side: float, strike: float, f1: float, f2: float, digital: bool) -> float:
         """The side that is out of the money is summed, and the other follows by parity."""
-        parity = f1 - f2 - strike
-        outward = -1.0 if parity > 0.0 else 1.0
+        parity, outward = f1 - f2 - strike, self._outward
         value = self._sum(step, outward, strike, f1, f2, digital)
         return value if side == outward else 1.0 - value if digital else value + side * parity
 
     def price(self, side: float, strike: float, f1: float, f2: float, digital: bool) -> tuple[float, float]:
         """The undiscounted plain option or unit digital, and an estimate of its error."""
+        if digital and strike == 0.0 and f1 == f2 and self._shapes[1] > 0.0:
+            return 0.5, 0.0  # by symmetry, however much of the law is within rounding of the strike
+        # The density peaks where all clocks are 0. A clock counts as 0 only if it can't carry the spread to the strike.
+        from_peak = abs((f1 - f2) * math.exp(self._scale) - strike) / (f1 + f2 + abs(strike))
+        self._least = min(self._tolerance, 1e-4, (0.05 * max(from_peak, _AT_PEAK)) ** 2 / self._variance)
+        self._outward, unseen = -1.0 if f1 - f2 > strike else 1.0, 0.0
+        if digital and from_peak < _AT_PEAK:
+            shared, own = scipy.special.gammainc(self._shapes, self._least)
+            unseen = own * own if self._shapes[1] > 0.0 else shared * (strike != 0.0)
         size, value, error = 1.0 if digital else f1 + f2 + abs(strike), math.inf, math.inf
         for self._step in _STEPS:
             before, value = value, self._priced(self._step, side, strike, f1, f2, digital)
@@ -67,7 +76,7 @@ class GammaMixture:
             error = abs(value - before) + size * (0.2 * self._tolerance + 1e-12)
             if error < self._tolerance * size:
                 break
-        return value, error
+        return value, error + unseen
 
     def near(self, side: float, strike: float, f1: float, f2: float, digital: bool) -> float:
         """A price on the nodes that the last one settled on."""
@@ -75,5 +84,5 @@ class GammaMixture:
 
     def under(self, law: Any) -> "GammaMixture":
         other = GammaMixture(law.model, law.time, self._tolerance)
-        other._step = self._step
+        other._step, other._least, other._outward = self._step, self._least, self._outward
         return other
