@@ -134,6 +134,13 @@ def test_no_true_price_fails_under_random_jumps(seed):
     assert qlext.cross_validate(spread(engine, strike=strike, expiry=TODAY + int(random.integers(5, 1500)))).ok
 
 
+@pytest.mark.parametrize("days", [60, 1500])
+def test_tails_too_heavy_to_sample_fail_no_true_price(days):
+    model = dataclasses.replace(SHARP, a_plus=1.1)
+    option = spread(qlext.CaldanaFusaiSpreadEngine(*legs(), model=model), strike=8.0, expiry=TODAY + days)
+    assert qlext.cross_validate(option).verdict != "fail"
+
+
 def test_the_simulation_sees_a_wrong_characteristic_function(monkeypatch):
     exponent = type(WILD)._exponent
     flipped = dataclasses.replace(WILD, variance_correlation1=0.25, variance_correlation2=-0.5)

@@ -23,7 +23,22 @@ _NATIVES = (
     *("Kirk", "Bjerksund-Stensland", "operator splitting", "Pearson", "Choi", "Deng-Li-Zhou", "Gaussian copula"),
     *("grid", "Monte Carlo"),
 )
+_HEAVY = 1e-3  # the share of a leg's mean on one path
 _IDENTITY_TOLERANCE = 1e-6  # of the amounts at stake
+
+
+def _lost_share(moves: Array) -> float:
+    """Under very heavy tails, much of a forward lies on paths that no sample takes."""
+    miss, count = abs(float(moves.mean())), len(moves)
+    return miss if miss > 3.0 * moves.std() / math.sqrt(count) or moves.max() > _HEAVY * count else 0.0
+
+
+def _log_moment(logs: Array, power: float) -> tuple[float, float]:
+    """The logarithm of E[(S / F)^power], and how far off it may be."""
+    powers = np.exp(power * logs)
+    powers = min(powers, powers - power * np.expm1(logs), key=np.std)  # they have the same mean
+    error = 5.0 * powers.std() / math.sqrt(len(logs)) + 10.0 * np.ptp(powers) / len(logs)
+    return float(np.log(powers.mean())), float(error / powers.mean())
 
 
 class _Simulation(NativeLegs):
@@ -44,18 +59,18 @@ class _Simulation(NativeLegs):
         excess = (self.f1 - self.f2 - strike) + (self.f1 * moves[0] - self.f2 * moves[1])
         parts = self.parts._replace(trigger=0.0)
 
+        lost = 2.0 * abs(parts.plain) * (self.f1 * _lost_share(moves[0]) + self.f2 * _lost_share(moves[1]))
+
         def estimate(payoffs: Array | None) -> tuple[float, float]:
             controls = [moves[0], *self._sample.controls]
-            return simulation.estimate(parts, excess, self.f1 - self.f2 - strike, 1.0, controls, payoffs)
+            value, tolerance = simulation.estimate(parts, excess, self.f1 - self.f2 - strike, 1.0, controls, payoffs)
+            return value, tolerance + lost
 
         if rule is None:
             return estimate(None)
         (long, short), side = logs[:: -1 if rule.legs_swapped else 1], parts.side * (-1 if rule.legs_swapped else 1)
-        powers = np.exp(rule.alpha * short)
-        margin = math.log(self.f2 if rule.legs_swapped else self.f1) + long - rule.alpha * short - rule.k
-        margin += np.log(powers.mean())
-        # The rule's level is itself estimated, and a few paths may carry much of it.
-        blur = (5.0 * powers.std() / math.sqrt(len(powers)) + 10.0 * np.ptp(powers) / len(powers)) / powers.mean()
+        moment, blur = _log_moment(short, rule.alpha)  # so the rule's level is itself an estimate
+        margin = math.log(self.f2 if rule.legs_swapped else self.f1) + long - rule.alpha * short + moment - rule.k
         payoffs, lower, higher = ((side * (margin + shift) > 0.0) * parts.side * excess for shift in (0.0, -blur, blur))
         value, tolerance = estimate(payoffs)
         return value, tolerance + max(abs((other - payoffs).mean()) for other in (lower, higher))
