@@ -1,5 +1,6 @@
 """Draws the manual's two pictures into a folder (by default, the current one). Needs the `plot` extra."""
 
+import csv
 import sys
 from pathlib import Path
 
@@ -48,43 +49,56 @@ def digital_across_strikes(axes):
     axes.legend()
 
 
-def errors_near_full_correlation(axes):
-    first, second, gaps = process(100.0, 0.3), process(80.0, 0.4), np.geomspace(0.5, 1e-6, 40)
+NATIVES = {
+    "PearsonSpreadEngine": "tab:blue",
+    "ChoiBasketEngine": "tab:orange",
+    "GaussianCopulaSpreadEngine": "tab:green",
+    "DengLiZhouBasketEngine": "tab:red",
+    "BjerksundStenslandSpreadEngine": "tab:purple",
+    "OperatorSplittingSpreadEngine": "tab:brown",
+    "KirkEngine": "tab:gray",
+}
+
+
+def error_on(row, kind):
+    """Relative to F1 + F2 + |K|. It is infinite where the engine refuses the trade."""
+    first, second = (process(row[f"forward{leg}"], row[f"std_dev{leg}"], rate=0.0) for leg in (1, 2))
     legs = [first, ql.BlackScholesProcess(second.stateVariable(), first.riskFreeRate(), second.blackVolatility())]
+    option, rho = spread_call(row["strike"]), row["correlation"]
+    try:
+        arguments = (legs, ql.Matrix([[1.0, rho], [rho, 1.0]])) if "Basket" in kind.__name__ else (*legs, rho)
+        # Choi's default fineness, with a limit on its nodes. Without one, some of these rows exhaust the memory.
+        option.setPricingEngine(kind(*arguments, *((10.0, 150) if "Choi" in kind.__name__ else ())))
+        return abs(option.NPV() - row["call"]) / (row["forward1"] + row["forward2"] + abs(row["strike"]))
+    except RuntimeError:
+        return np.inf
 
-    def native(engine, rho):
-        return engine(legs, ql.Matrix([[1.0, rho], [rho, 1.0]])) if "Basket" in engine.__name__ else engine(*legs, rho)
 
-    def price(engine):
-        option = spread_call(20.0)
-        option.setPricingEngine(engine)
-        return option.NPV()
+def share_within_tolerance(axes):
+    with open(Path(__file__).parent.parent / "tests/data/lognormal_spread.csv") as file:
+        hard = [row for row in csv.DictReader(file) if row.pop("set") == "hard"]
+    rows, tolerances = [{key: float(text) for key, text in row.items()} for row in hard], np.geomspace(1e-2, 1e-14, 121)
 
-    # An independent reference: the published scheme, with enough nodes for these correlations. Its own
-    # rounding, near 1e-11, is the floor of the picture.
-    fine = qlext.GaussLegendre(20_000, 8.5)
-    exact = np.array([price(qlext.QuadratureSpreadEngine(*legs, 1.0 - gap, rule=fine)) for gap in gaps])
-    for name in (
-        "Kirk",
-        "BjerksundStenslandSpread",
-        "OperatorSplittingSpread",
-        "DengLiZhouBasket",
-        "GaussianCopulaSpread",
-        "ChoiBasket",
-        "PearsonSpread",
-    ):
-        if engine := getattr(ql, f"{name}Engine", None):
-            found = [price(native(engine, 1.0 - gap)) for gap in gaps]
-            axes.loglog(gaps, abs(found - exact) + 1e-15, label=f"ql.{name}Engine")
-    ours = [price(qlext.QuadratureSpreadEngine(*legs, 1.0 - gap)) for gap in gaps]
-    axes.loglog(gaps, abs(ours - exact) + 1e-15, "k", linewidth=2.5, label="qlext.QuadratureSpreadEngine")
-    axes.set(title="Error in a spread call as correlation nears 1", xlabel="1 - correlation", ylabel="absolute error")
-    axes.invert_xaxis()
+    def plot(kind, **style):
+        errors = np.array([error_on(row, kind) for row in rows])
+        axes.semilogx(tolerances, 100.0 * (errors <= tolerances[:, None]).mean(axis=1), **style)
+
+    plot(qlext.QuadratureSpreadEngine, color="k", linewidth=2.5, label="qlext.QuadratureSpreadEngine", zorder=3)
+    for name, color in NATIVES.items():
+        if hasattr(ql, name):
+            plot(getattr(ql, name), color=color, label=f"ql.{name}")
+    axes.set(
+        title=f"{len(rows)} hard spread calls, with correlation out to ±1",
+        xlabel="tolerance, relative to F1 + F2 + |K|",
+        ylabel="priced within the tolerance (%)",
+        xlim=(tolerances[0], tolerances[-1]),
+        ylim=(0.0, 103.0),
+    )
     axes.legend(fontsize="small", loc="center left", bbox_to_anchor=(1.0, 0.5))
 
 
 qlext.install()
-for draw in (digital_across_strikes, errors_near_full_correlation):
+for draw in (digital_across_strikes, share_within_tolerance):
     figure, axes = plt.subplots(figsize=(8.5, 4.2), layout="constrained")
     draw(axes)
     axes.grid(alpha=0.3)

@@ -5,10 +5,13 @@ import doctest
 import inspect
 import os
 import re
+import runpy
 import subprocess
 import sys
+import types
 
 import pytest
+import QuantLib as ql
 from support import ROOT
 
 import qlext
@@ -53,8 +56,13 @@ def test_the_calculator_takes_options_and_refuses_bad_ones():
         f"exact price  {expected:.6f}"
         in run(calculator, *["--maturity", "0.25", "--strike", "-3", "--yield1", ".1", "--yield2", ".1"]).stdout
     )
-    refused = run(calculator, "--damping", "40")
-    assert refused.returncode == 2 and "damping is 40" in refused.stderr
+    for typed, complaint in (
+        ("--damping 40", "--damping is 40,"),
+        ("--vol1 -0.2 --maturity 4", "--vol1 is -0.2;"),
+        ("--vol2 20 --maturity 4", "--vol2 is 20; with --maturity 4 "),
+    ):
+        refused = run(calculator, *typed.split())
+        assert refused.returncode == 2 and complaint in refused.stderr
 
 
 def test_the_pictures_are_drawn(tmp_path):
@@ -67,8 +75,7 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_the_manuals_code_runs_and_gives_the_values_shown(page):
+def run_page(page):
     """Each page continues from the README's code. A line that ends in `# number` must give that number."""
     names = {}
     for block in blocks(PAGES[0]) + (blocks(page) if page != PAGES[0] else []):
@@ -79,6 +86,49 @@ def test_the_manuals_code_runs_and_gives_the_values_shown(page):
                 assert f"{value:.{len(shown[2])}f}" == shown[1], lines[statement.lineno - 1]
             else:
                 exec(compile(ast.Module([statement], []), page.name, "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_the_manuals_code_runs_and_gives_the_values_shown(page):
+    run_page(page)
+
+
+def test_the_recipes_against_quantlib():
+    made = types.SimpleNamespace(**run_page(ROOT / "docs/recipes.md"))
+
+    def native(process, payoff, expiry, kind=ql.AnalyticEuropeanEngine, *more):
+        option = ql.VanillaOption(payoff, ql.EuropeanExercise(expiry))
+        option.setPricingEngine(kind(process, *more))
+        return option.NPV()
+
+    def call_spread(value, strike, half):
+        return (value(strike - half) - value(strike + half)) / (2.0 * half)
+
+    def on(process, expiry):
+        return lambda strike: native(process, ql.PlainVanillaPayoff(ql.Option.Call, strike), expiry)
+
+    expiry, discount = made.today + 365, made.rates.discount(made.today + 365)
+    assert made.on_table.NPV() == pytest.approx(call_spread(on(made.skewed, expiry), 150.0, 0.01), abs=1e-6)
+    assert made.on_section.NPV() == pytest.approx(
+        discount * call_spread(made.section.optionPrice, 150.0, 0.01), abs=1e-6
+    )
+    assert made.on_section.NPV() == pytest.approx(call_spread(on(made.sampled, expiry), 150.0, 0.01), abs=1e-5)
+    late = made.usd.discount(made.delivery) / made.usd.discount(made.expiry)
+    assert made.fx.NPV() == pytest.approx(1e6 * late * call_spread(on(made.eurusd, made.expiry), 1.12, 1e-5), rel=1e-6)
+    plain = ql.PlainVanillaPayoff(ql.Option.Call, 120.0)
+    at_home = ql.BlackScholesMertonProcess(made.share, made.dividends, made.usd, made.vols)
+    fx_vol = ql.BlackConstantVol(made.today, ql.TARGET(), made.fx_vols.blackVol(expiry, 1.10), made.days)
+    fx_market = made.eur, ql.BlackVolTermStructureHandle(fx_vol), ql.QuoteHandle(ql.SimpleQuote(-0.3))
+    ours = qlext.attach(
+        ql.VanillaOption(plain, ql.EuropeanExercise(expiry)), qlext.QuadratureEuropeanEngine(made.quanto)
+    )
+    assert ours.NPV() == pytest.approx(native(at_home, plain, expiry, ql.QuantoEuropeanEngine, *fx_market), abs=1e-9)
+
+
+def test_the_reference_page_is_current():
+    page = runpy.run_path(ROOT / "docs/reference.py")["page"]()
+    assert page == (ROOT / "docs/reference.md").read_text(encoding="utf-8"), "run python docs/reference.py"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
