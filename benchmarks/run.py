@@ -8,6 +8,7 @@ import argparse
 import dataclasses
 import importlib.util
 import itertools
+import math
 import os
 import subprocess
 import sys
@@ -67,9 +68,24 @@ def after_moving(quotes, ask, rounds=5):
     return found
 
 
-def show(name, ours, peer_name, peer):
-    ratio = f"{peer / ours:,.1f}x faster" if ours <= peer else f"{ours / peer:,.1f}x as long"
-    print(f"| {name} | {ours * 1e6:,.2f} | {peer_name} | {peer * 1e6:,.1f} | {ratio} |", flush=True)
+BEST = {}  # our time and the peer's, by their names
+
+
+def keep(name, ours, peer_name, peer):
+    BEST[name, peer_name] = np.minimum(BEST.get((name, peer_name), np.inf), (ours, peer))
+
+
+def two_digits(number):
+    rounded = float(f"{number:.2g}")
+    return f"{rounded:,.{max(1 - math.floor(math.log10(rounded)), 0)}f}"
+
+
+def show():
+    print(f"\n{'With' if COMPILED else 'Without'} numba; QuantLib {ql.__version__}, {os.cpu_count()} cores\n")
+    print("| What | µs | Peer | Ratio |\n|---|---|---|---|")
+    for (name, peer_name), (ours, peer) in BEST.items():
+        ratio = f"{two_digits(peer / ours)}x faster" if ours <= peer else f"{two_digits(ours / peer)}x as long"
+        print(f"| {name} | {two_digits(ours * 1e6)} | {peer_name} | {ratio} |", flush=True)
 
 
 def curve(rate):
@@ -138,29 +154,29 @@ def greeks(name, market, choi):
     names = "NPV delta1 delta2 gamma1 gamma2 crossGamma vega1 vega2 theta rho dividendRho"
     methods = [getattr(priced, method) for method in [*names.split(), "correlationSensitivity", "strikeSensitivity"]]
     whole, alone = (after_moving(market.spots[:1], ask) for ask in (lambda: [m() for m in methods], priced.NPV))
-    show(name, whole, "own price", alone)
-    show(name, whole, "Choi's price", choi)
+    keep(name, whole, "own price", alone)
+    keep(name, whole, "Choi's price", choi)
 
 
 def reprices(peers, shrink):
     market = Market()
     exact = qlext.QuadratureSpreadEngine(*market.legs)
     plain = market.reprice(exact)
-    show("Plain spread", plain, "Choi", peers["Choi"])
-    show("Plain spread", plain, "Pearson", peers["Pearson"])
+    keep("Plain spread", plain, "Choi", peers["Choi"])
+    keep("Plain spread", plain, "Pearson", peers["Pearson"])
     ours, choi = (after_moving([market.rate], option(engine).NPV) for engine in (exact, market.choi()))
-    show("Plain spread, after a curve move", ours, "Choi", choi)
-    show("Digital spread", market.reprice(exact, digital=True), "grid", peers["grid"])
+    keep("Plain spread, after a curve move", ours, "Choi", choi)
+    keep("Digital spread", market.reprice(exact, digital=True), "grid", peers["grid"])
     hard = qlext.QuadratureSpreadEngine(*market.processes[::-1], 0.999)
-    show("Plain spread, correlation 0.999", market.reprice(hard), "Choi", peers["Choi"])
-    show(
+    keep("Plain spread, correlation 0.999", market.reprice(hard), "Choi", peers["Choi"])
+    keep(
         "Closed form",
         market.reprice(qlext.BjerksundStenslandSpreadEngine(*market.legs)),
         "native",
         peers["closed form"],
     )
     greeks("Price and all 12 Greeks", market, peers["Choi"])
-    show(
+    keep(
         "Fourier bound, lognormal",
         market.reprice(qlext.CaldanaFusaiSpreadEngine(*market.legs)),
         "Pearson",
@@ -169,7 +185,7 @@ def reprices(peers, shrink):
     native = ql.KirkEngine(*market.legs)
     for name, digital in (("plain", False), ("digital", True)):
         ours, theirs = (seconds(lambda e=engine, d=digital: option(e, digital=d)) for engine in (exact, native))
-        show(f"Build and `attach`, {name}", ours, "build, native engine", theirs)
+        keep(f"Build and `attach`, {name}", ours, "build, native engine", theirs)
 
 
 def smiles(peers, shrink):
@@ -181,15 +197,15 @@ def smiles(peers, shrink):
     greeks("Price and all 12 Greeks, skewed surfaces", market, market.reprice(market.choi()))
     copula = market.reprice(ql.GaussianCopulaSpreadEngine(*market.legs))
     engine = qlext.SmileSpreadEngine(*market.legs)
-    show("Two SVI smiles, first price", seconds(option(engine).recalculate), "copula", copula)
-    show("Two SVI smiles, reprice", market.reprice(engine), "copula", copula)
+    keep("Two SVI smiles, first price", seconds(option(engine).recalculate), "copula", copula)
+    keep("Two SVI smiles, reprice", market.reprice(engine), "copula", copula)
     book, shocks = qlext.Book([option(engine)]), {market.processes[0]: np.linspace(-0.05, 0.05, 40)}
     each = seconds(lambda: book.scenario_totals(spot=shocks), rounds=2) / 40
-    show("Two SVI smiles, a scenario", each, "moving the quote", market.reprice(engine))
+    keep("Two SVI smiles, a scenario", each, "moving the quote", market.reprice(engine))
     strikes = itertools.cycle(np.linspace(-20.0, 30.0, 51).tolist())
     fresh = [option(engine, next(strikes)) for _ in range(2400)]
-    show("Two SVI smiles, a further strike", seconds(lambda: fresh.pop().NPV(), budget=0.02), "copula", copula)
-    show("The same, with build and `attach`", seconds(lambda: option(engine, next(strikes)).NPV()), "copula", copula)
+    keep("Two SVI smiles, a further strike", seconds(lambda: fresh.pop().NPV(), budget=0.02), "copula", copula)
+    keep("The same, with build and `attach`", seconds(lambda: option(engine, next(strikes)).NPV()), "copula", copula)
 
 
 def caps(peers, shrink):
@@ -213,7 +229,7 @@ def caps(peers, shrink):
         peer = after_moving([quote], lambda natives=natives: [native.NPV() for native in natives])
         cap = qlext.DigitalCapFloor(leg, ql.CashOrNothingPayoff(ql.Option.Call, 0.03, 1.0))
         cap.setPricingEngine(qlext.DigitalCapFloorEngine(rates, vols))
-        show(f"30-year digital cap, {kind}, {moved} moves", after_moving([quote], cap.NPV), "two native caps", peer)
+        keep(f"30-year digital cap, {kind}, {moved} moves", after_moving([quote], cap.NPV), "two native caps", peer)
         del cap, leg, natives, native
 
 
@@ -247,11 +263,11 @@ def swap_rates(peers, shrink):
     capped = [ql.CmsLeg([1.0], dates(20), ten, DAYS, caps=[0.035 + gap]) for gap in (-1e-6, 1e-6)]
     peer = native(capped, ql.LinearTsrPricer(vols, reversion, SHARED_CURVE, narrow))
     cap = qlext.DigitalCapFloor(ql.CmsLeg([1.0], dates(20), ten, DAYS), ql.CashOrNothingPayoff(1, 0.035, 1.0))
-    show("20-year CMS digital cap", ours(cap), "two capped legs", peer)
+    keep("20-year CMS digital cap", ours(cap), "two capped legs", peer)
     fixings = calendar.businessDayList(start, dates(10)[-1])
     peer = after_moving([rate], lambda: [(ten.fixing(date), vols.smileSection(date, ten.tenor())) for date in fixings])
     accrual = qlext.RangeAccrual(ql.FixedRateLeg(dates(10), DAYS, [1.0], [0.05]), ten, 0.01, 0.04)
-    show("10-year daily range accrual", ours(accrual), "its forwards and smiles", peer)
+    keep("10-year daily range accrual", ours(accrual), "its forwards and smiles", peer)
     index, correlation = ql.SwapSpreadIndex("10y-2y", ten, two), ql.QuoteHandle(ql.SimpleQuote(0.85))
     fixings = calendar.businessDayList(start, dates(1)[-1])
     capped = [
@@ -259,7 +275,7 @@ def swap_rates(peers, shrink):
     ]
     peer = native([capped], ql.LognormalCmsSpreadPricer(ql.LinearTsrPricer(vols, reversion), correlation))
     accrual = qlext.RangeAccrual(ql.FixedRateLeg(dates(1), DAYS, [1.0], [0.05]), index, 0.0)
-    show("Steepener range accrual, each date", ours(accrual) / len(fixings), "at-the-money pricer", peer / len(fixings))
+    keep("Steepener range accrual, each date", ours(accrual) / len(fixings), "at-the-money pricer", peer / len(fixings))
 
 
 def baskets(peers, shrink):
@@ -283,15 +299,15 @@ def baskets(peers, shrink):
             after_moving(moved, basket(kind(*legs), count).NPV)
             for kind in (qlext.QuadratureBasketEngine, ql.ChoiBasketEngine)
         )
-        show(f"Basket of {count} legs", ours, "Choi", choi[count])
+        keep(f"Basket of {count} legs", ours, "Choi", choi[count])
     moved, processes, matrix = market(2)
     engine, month = qlext.QuadratureBasketEngine(processes, matrix), range(180, 201)
-    show("Two averages of 21 fixings", after_moving(moved, average(engine, month).NPV), "Choi, 3 legs", choi[3])
+    keep("Two averages of 21 fixings", after_moving(moved, average(engine, month).NPV), "Choi, 3 legs", choi[3])
     dates, call = [TODAY + 30 * i for i in range(1, 13)], ql.PlainVanillaPayoff(1, 105.0)
     native = ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, dates, call, ql.EuropeanExercise(dates[-1]))
     asian = average(qlext.QuadratureBasketEngine(processes[:1]), range(30, 361, 30), [1.0], 105.0)
     peer = after_moving(moved, with_engine(native, ql.ChoiAsianEngine(processes[0])).NPV)
-    show("One average of 12 fixings", after_moving(moved, asian.NPV), "Choi's Asian", peer)
+    keep("One average of 12 fixings", after_moving(moved, asian.NPV), "Choi's Asian", peer)
     for fixings in (252, 2520):
         long = average(engine, [1 + i * 365 // 252 for i in range(fixings)])
         each = after_moving(moved, long.NPV)
@@ -299,7 +315,7 @@ def baskets(peers, shrink):
         long.recalculate()
         megabytes = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        show(f"Two averages of {fixings:,} fixings, in {megabytes:.0f} MB", each, "Choi, 3 legs", choi[3])
+        keep(f"Two averages of {fixings:,} fixings, in {megabytes:.0f} MB", each, "Choi, 3 legs", choi[3])
 
 
 def arrays(peers, shrink):
@@ -314,7 +330,7 @@ def arrays(peers, shrink):
         ("`bjerksund_stensland`", formulas.bjerksund_stensland, ordinary, "closed form"),
     ):
         count = len(arguments[1])
-        show(
+        keep(
             f"{name}, each of {count:,}",
             seconds(lambda f=formula, a=arguments: f(*a), rounds=3) / count,
             peer,
@@ -327,11 +343,11 @@ def books(peers, shrink):
     market, uniform = Market(), np.random.default_rng(2).uniform
     engine = qlext.QuadratureSpreadEngine(*market.legs)
     book = qlext.Book(option(engine, uniform(-10.0, 20.0), 30 * (1 + i % 24)) for i in range(size))
-    show(f"`Book.values`, each of {size:,}", after_moving(market.spots[:1], book.values) / size, "Choi", peers["Choi"])
-    show(f"`Book.risk`, each of {size:,}", after_moving(market.spots[:1], book.risk) / size, "Choi", peers["Choi"])
+    keep(f"`Book.values`, each of {size:,}", after_moving(market.spots[:1], book.values) / size, "Choi", peers["Choi"])
+    keep(f"`Book.risk`, each of {size:,}", after_moving(market.spots[:1], book.risk) / size, "Choi", peers["Choi"])
     shocks = uniform(-0.1, 0.1, 100 if COMPILED else 5)
     each = seconds(lambda: book.scenario_totals(spot=shocks), rounds=2) / size / len(shocks)
-    show("`Book.scenario_totals`, per trade and scenario", each, "Choi", peers["Choi"])
+    keep("`Book.scenario_totals`, per trade and scenario", each, "Choi", peers["Choi"])
 
 
 def wide_book(peers, shrink):
@@ -358,7 +374,7 @@ def wide_book(peers, shrink):
     natives.clear()
     book = qlext.Book(option(qlext.QuadratureSpreadEngine(*legs, rho), *terms) for legs, rho, *terms in trades)
     for name, moved in moves.items():
-        show(f"Wide book of {len(book):,}, {name}", after_moving(moved, book.values), "Choi in a loop", loops[name])
+        keep(f"Wide book of {len(book):,}, {name}", after_moving(moved, book.values), "Choi in a loop", loops[name])
 
 
 def fourier(peers, shrink):
@@ -369,19 +385,19 @@ def fourier(peers, shrink):
 
     exact, bound = qlext.FourierSpreadEngine, qlext.CaldanaFusaiSpreadEngine
     first = first_price(exact, HESTON)
-    show("Exact, stochastic volatility", first, "grid", peers["grid"])
+    keep("Exact, stochastic volatility", first, "grid", peers["grid"])
     for tolerance in (1e-6, 1e-10):
-        show(
+        keep(
             f"The same, vol of variance 1, tolerance {tolerance:g}",
             first_price(exact, wild, tolerance=tolerance),
             "grid",
             peers["grid"],
         )
     engine, strikes = exact(*market.processes, model=HESTON), itertools.count(1.0, 0.05)
-    show("Exact, a further strike", seconds(lambda: option(engine, next(strikes)).NPV()), "the first", first)
+    keep("Exact, a further strike", seconds(lambda: option(engine, next(strikes)).NPV()), "the first", first)
     for name, kind in (("Exact", exact), ("Bound", bound)):
         price = first_price(kind, HESTON)
-        show(f"{name}, Greeks under a model", first_price(kind, HESTON, "delta1") - price, "own price", price)
+        keep(f"{name}, Greeks under a model", first_price(kind, HESTON, "delta1") - price, "own price", price)
 
 
 def scaling(sizes):
@@ -412,22 +428,23 @@ def main():
     parser = argparse.ArgumentParser(description="Speed against QuantLib, in the same run.")
     parser.add_argument("--quick", action="store_true", help="smaller arrays and books")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, help="these sections alone, and not again without numba")
+    parser.add_argument("--passes", type=int, default=1, help="keep each best time of so many, on a noisy machine")
     given = parser.parse_args()
     shrink = (10 if given.quick else 1) * (1 if COMPILED else 20)
     if not hasattr(ql, "GaussianCopulaSpreadEngine"):
         sys.exit(f"QuantLib {ql.__version__} lacks the peer engines; upgrade it to run the benchmarks")
     ql.Settings.instance().evaluationDate = TODAY
-    market = Market()
-    peers = {
-        "Choi": market.reprice(market.choi()),
-        "Pearson": market.reprice(ql.PearsonSpreadEngine(*market.legs)),
-        "grid": market.reprice(ql.Fd2dBlackScholesVanillaEngine(*market.legs), digital=True),
-        "closed form": market.reprice(ql.BjerksundStenslandSpreadEngine(*market.legs)),
-    }
-    print(f"\n{'With' if COMPILED else 'Without'} numba; QuantLib {ql.__version__}, {os.cpu_count()} cores\n")
-    print("| What | µs | Peer | Peer's µs | Ratio |\n|---|---|---|---|---|")
-    for name in given.only or SECTIONS:
-        SECTIONS[name](peers, shrink)
+    for _ in range(given.passes):
+        market = Market()
+        peers = {
+            "Choi": market.reprice(market.choi()),
+            "Pearson": market.reprice(ql.PearsonSpreadEngine(*market.legs)),
+            "grid": market.reprice(ql.Fd2dBlackScholesVanillaEngine(*market.legs), digital=True),
+            "closed form": market.reprice(ql.BjerksundStenslandSpreadEngine(*market.legs)),
+        }
+        for name in given.only or SECTIONS:
+            SECTIONS[name](peers, shrink)
+    show()
     if given.only:
         return
     if COMPILED:

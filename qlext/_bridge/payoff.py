@@ -15,7 +15,7 @@ FAR = 2.0**600  # so far beyond any strike that subtracting one changes nothing
 _PLAIN_KEEPS_NAN = math.isnan(ql.PlainVanillaPayoff(ql.Option.Call, 0.0)(math.nan))
 _POWERS = [2.0**exponent for exponent in range(-1074, 1024)]
 _LADDER = [*(-power for power in reversed(_POWERS)), 0.0, *_POWERS]
-_GUESSES = ((11, ".2e"), (10, ".5e"), (64, ".16e"))  # after so many more halvings, try so many digits
+_GUESSES = ((7, ".1e"), (4, ".2e"), (10, ".5e"), (64, ".16e"))  # after so many more halvings, try so many digits
 _evaluate = wheel.method(ql.Payoff, "__call__")
 
 Function = Callable[[float], float]
@@ -94,6 +94,8 @@ def read_payoff(native: ql.Payoff) -> OptionTerms:
         return OptionTerms("plain", side, strike)
 
     last_out, first_in = find_edge(payoff, -side * FAR, side * FAR)
+    if payoff(first_in) == extreme:
+        return OptionTerms("cash", side, last_out, cash=extreme)
     before = math.nextafter(last_out, -side * math.inf)
     if payoff(before) != 0.0:  # that zero was in the money: an asset at 0, or a gap at its second strike
         last_out, first_in = find_edge(payoff, -side * FAR, before)
@@ -109,8 +111,6 @@ def read_payoff(native: ql.Payoff) -> OptionTerms:
     def is_second_strike(level: float) -> bool:
         return pays(lambda x: side * (x - level))
 
-    if pays(lambda x: extreme):
-        return OptionTerms("cash", side, last_out, cash=extreme)
     if may_be_plain and is_second_strike(last_out):
         return OptionTerms("plain", side, last_out)
     if pays(lambda x: x):
