@@ -102,7 +102,8 @@ class SkewDigitalEngine(BuiltInEngine):
         smile: A ``ql.SmileSection`` for the option's expiry (lognormal, shifted or normal), to use in place
             of the process's surface.
         slope: ``"central"``, ``"forward"`` or ``"backward"``. At the last quoted strike it is one-sided.
-        step: The total width of that difference, in strike units. By default, 1e-4 of the strike.
+        step: The total width of that difference, in strike units, so a central one spans K +- step / 2. By default,
+            1e-4 of the strike.
         on_arbitrage: Where the smile implies a probability outside [0, 1]: ``"warn"`` (and return the
             replication value), ``"clip"`` or ``"raise"``.
         discount_curve: The curve to discount on, if not the process's.
