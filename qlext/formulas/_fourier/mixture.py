@@ -14,14 +14,24 @@ _AT_PEAK = 1e-9  # of F1 + F2 + |K|
 
 
 def _clock(shape: float, step: float, least: float, longest: float) -> tuple[Array, Array]:
-    """Equal steps in the logarithm of a gamma variable. Whatever is below ``least`` counts as 0."""
+    """Equal steps in the logarithm of a gamma variable. Whatever is below ``least`` is one node."""
     if shape == 0.0:
         return np.zeros(1), np.ones(1)
     step /= math.sqrt(1.0 + 0.4 * shape)
     logs = np.arange(math.log(longest * (28.0 + 2.0 * shape)), math.log(least), -step)
     weights = step * np.exp(shape * logs - np.exp(logs) - scipy.special.gammaln(shape))
     matters = (weights > 1e-15) | (logs > 0.0)
-    return np.append(np.exp(logs[matters]), 0.0), np.append(weights[matters], max(1.0 - weights[matters].sum(), 0.0))
+    # The nodes below are a geometric series, whose mean this is.
+    rest = math.exp(logs[-1] - step) * math.expm1(-shape * step) / math.expm1(-(shape + 1.0) * step)
+    return np.append(np.exp(logs[matters]), rest), np.append(weights[matters], max(1.0 - weights[matters].sum(), 0.0))
+
+
+def _shares(shape: float, count: int) -> tuple[Array, Array]:
+    """Gauss's rule for one of two like gamma variables over their sum."""
+    if shape < 1e-9:
+        return np.array([0.0, 1.0]), np.array([0.5, 0.5])
+    nodes, weights = scipy.special.roots_jacobi(count, shape - 1.0, shape - 1.0)
+    return (0.5 + 0.5 * nodes).clip(0.0, 1.0), weights / weights.sum()
 
 
 class GammaMixture:
@@ -31,21 +41,24 @@ class GammaMixture:
         self._drift, self._variance = 1.0 / model.a_plus - 1.0 / model.a_minus, 2.0 / (model.a_plus * model.a_minus)
         self._shapes = model.rate * time * model.weight, model.rate * time * (1.0 - model.weight)
         self._tolerance, self._step, self._least = tolerance, _STEPS[0], tolerance
-        self._outward = 1.0
+        self._outward = self._lopsided = 1.0
         self._growth = self._drift + 0.5 * self._variance
         self._scale = math.log1p(-self._growth) * sum(self._shapes)  # keeps the forwards
 
     def _sum(self, step: float, side: float, strike: float, f1: float, f2: float, digital: bool) -> float:
         growth, scale = self._growth, self._scale
-        (shared, shared_weights), (own, own_weights) = (
-            _clock(shape, step, self._least, 1.0 / min(1.0 - growth, 1.0)) for shape in self._shapes
-        )
-        clock1, clock2 = shared[:, None, None] + own[:, None], shared[:, None, None] + own
-        weights = shared_weights[:, None, None] * own_weights[:, None] * own_weights
+        # The legs' own clocks are their total, and an independent share of it, in which the price is smooth.
+        longest = 1.0 / min(1.0 - growth, 1.0)
+        shared, shared_weights = _clock(self._shapes[0], step, self._least, longest)
+        total, total_weights = _clock(2.0 * self._shapes[1], step, self._least, longest)
+        shares, share_weights = _shares(self._shapes[1], math.ceil(self._lopsided * 3.5 / step**1.5))
+        shared = shared[:, None, None]
+        clock1, clock2 = shared + total[:, None] * shares, shared + total[:, None] * (1.0 - shares)
+        weights = shared_weights[:, None, None] * total_weights[:, None] * share_weights
         growth1, growth2 = np.exp(growth * clock1 + scale), np.exp(growth * clock2 + scale)
         matters = weights * np.maximum(np.maximum(growth1, growth2), 1.0) > 1e-7 * self._tolerance
         s1, s2 = (np.sqrt(self._variance * clock).clip(max=entries.MAX_STD_DEV) for clock in (clock1, clock2))
-        rho = (shared[:, None, None] / (np.sqrt(clock1 * clock2) + 1e-300)).clip(0.0, 1.0)
+        rho = (shared / (np.sqrt(clock1 * clock2) + 1e-300)).clip(0.0, 1.0)
         market = (np.broadcast_to(x, weights.shape)[matters] for x in (f1 * growth1, f2 * growth2, s1, s2, rho))
         values = fill(
             entries.fill_values, entries.EXACT, (side, strike, *market, float(not digital), float(digital)), 1
@@ -62,19 +75,21 @@ class GammaMixture:
         """The undiscounted plain option or unit digital, and an estimate of its error."""
         if digital and strike == 0.0 and f1 == f2 and self._shapes[1] > 0.0:
             return 0.5, 0.0  # by symmetry, however much of the law is within rounding of the strike
-        # The density peaks where all clocks are 0. A clock counts as 0 only if it can't carry the spread to the strike.
+        # The density peaks where all clocks are 0. Clocks share a node only if they can't reach the strike.
         from_peak = abs((f1 - f2) * math.exp(self._scale) - strike) / (f1 + f2 + abs(strike))
-        self._least = min(self._tolerance, 1e-4, (0.05 * max(from_peak, _AT_PEAK)) ** 2 / self._variance)
+        reach = min(0.3 * math.sqrt(self._tolerance), 1e-3)
+        self._least = min(self._tolerance, 1e-4, reach * max(from_peak, _AT_PEAK) ** 2 / self._variance)
         self._outward, unseen = -1.0 if f1 - f2 > strike else 1.0, 0.0
+        self._lopsided = min(max(f1 / f2, f2 / f1) ** 0.5, 4.0)  # the price then turns sooner as the share nears an end
         if digital and from_peak < _AT_PEAK:
-            shared, own = scipy.special.gammainc(self._shapes, self._least)
-            unseen = own * own if self._shapes[1] > 0.0 else shared * (strike != 0.0)
+            shared, own = scipy.special.gammainc((self._shapes[0], 2.0 * self._shapes[1]), self._least)
+            unseen = own if self._shapes[1] > 0.0 else shared * (strike != 0.0)
         size, value, error = 1.0 if digital else f1 + f2 + abs(strike), math.inf, math.inf
         for self._step in _STEPS:
             before, value = value, self._priced(self._step, side, strike, f1, f2, digital)
             # The coarser sum's error, which is far above this one's, and what the short clocks and rounding leave.
-            error = abs(value - before) + size * (0.2 * self._tolerance + 1e-12)
-            if error < self._tolerance * size:
+            error = abs(value - before) + size * (0.4 * self._tolerance + 1e-12)
+            if error < max(self._tolerance * size, unseen):
                 break
         return value, error + unseen
 
@@ -84,5 +99,6 @@ class GammaMixture:
 
     def under(self, law: Any) -> "GammaMixture":
         other = GammaMixture(law.model, law.time, self._tolerance)
-        other._step, other._least, other._outward = self._step, self._least, self._outward
+        other._step, other._least = self._step, self._least
+        other._outward, other._lopsided = self._outward, self._lopsided
         return other
