@@ -82,7 +82,7 @@ class Plan(Node):
         self._native = [instrument for instrument in instruments if not isinstance(instrument, Attached)]
         self._expiring: dict[int, ql.Instrument] = {}  # an instrument for each last day
         watched = {setup_of(instrument) for instrument in instruments if isinstance(instrument, Attached)}
-        families: dict[Hashable, list[tuple[Pricer, Any, int, int]]] = collections.defaultdict(list)
+        families: dict[tuple[type, Hashable], list[tuple[Pricer, Any, int, int]]] = collections.defaultdict(list)
         for place, instrument in enumerate(instruments):
             pricer, attachment = own_pricer(instrument), attachment_of(instrument)
             if pricer is None or attachment is None or attachment.frozen or attachment.terms is None:

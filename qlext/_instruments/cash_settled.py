@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import QuantLib as ql
 
@@ -133,7 +134,7 @@ class CashSettledOption(VanillaGreeks, BasketGreeks, OwnInstrument):
         if payment < last:
             raise ValueError(f"payment_date is {payment_date!r}; it must be on or after the last fixing, {iso(last)}")
         sources, weights = tuple(leg.fixings for leg in legs), tuple(leg.weight for leg in legs)
-        found = vars(read_payoff(payoff)) | {"expiry": ql.Date(last), "weights": weights}
+        found: dict[str, Any] = vars(read_payoff(payoff)) | {"expiry": ql.Date(last), "weights": weights}
         self._terms = CashTerms(**found, _days=days, _fixings=sources, _payment=payment)
         self._inputs = [Source.of(source) for source in sources if isinstance(source, ql.Index)]
         self._last = ql.SimpleCashFlow(1.0, date_of(payment))

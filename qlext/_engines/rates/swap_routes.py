@@ -139,8 +139,8 @@ def _simulated(record: TwoRates) -> tuple[float, float]:
     random, variance, slack = np.random.default_rng(simulation.SEED), 0.0, np.zeros(len(paid))
     for at, rho in enumerate(record.correlation.tolist()):
         normals = simulation.correlated_normals(rho, min(max(_DRAWS // count, 1000), 500_000), random)
-        spreads = sum(
-            g * _samples(leg, at, z) for g, leg, z in zip(record.gearings[at], record.legs, normals, strict=True)
+        spreads = record.gearings[at] @ np.array(
+            [_samples(leg, at, z) for leg, z in zip(record.legs, normals, strict=True)]
         )
         total, width = np.zeros_like(spreads), float(np.std(spreads))
         blur = 2e-3 + 3e-4 * (max(leg.deviations()[at] for leg in record.legs) / width) ** 2  # from the grid of strikes

@@ -88,7 +88,7 @@ class GammaMixture:
         for self._step in _STEPS:
             before, value = value, self._priced(self._step, side, strike, f1, f2, digital)
             # The coarser sum's error, which is far above this one's, and what the short clocks and rounding leave.
-            error = abs(value - before) + size * (0.4 * self._tolerance + 1e-12)
+            error = abs(value - before) + size * (0.2 * self._tolerance + 1e-12)
             if error < max(self._tolerance * size, unseen):
                 break
         return value, error + unseen
