@@ -54,7 +54,7 @@ try:
     bound, exact = (qlext.attach(spread_call(given.strike), engine).NPV() for engine in engines)
 except ValueError as error:
     if str(error).startswith("damping is"):
-        parser.error(f"--damping is {given.damping:.15g}, which spoils the price; leave it out, or try a smaller one")
+        parser.error(f"--damping is {given.damping:.15g}, which spoils the price; leave it out for a good one")
     changed = (f"--{name} {typed[name]:.15g}" for name, default, _, _ in OPTIONS if typed[name] != default)
     parser.error(f"{' '.join(changed)} can't be priced; try less extreme values")
 print(f"lower bound  {bound:.6f}\nexact price  {exact:.6f}\ngap          {exact - bound:.1e}")

@@ -76,6 +76,19 @@ def test_a_digital_that_drops_the_skew_fails():
 
 
 @needs("PearsonSpreadEngine")
+def test_a_known_amount_passes():
+    certain = qlext.QuadratureSpreadEngine(Stock(100.0, 0.0).process, Stock(96.0, 0.0).process, 0.5)
+    assert qlext.cross_validate(spread(certain, strike=2.0)).ok
+    ql.Settings.instance().includeReferenceDateEvents = True
+    assert qlext.cross_validate(spread(qlext.QuadratureSpreadEngine(*legs()), strike=2.0, expiry=TODAY)).ok
+
+
+@pytest.mark.parametrize("kind", ["plain", "cash", "asset", "gap"])
+def test_one_asset_at_a_negative_strike(kind):
+    report, verdicts = verdicts_on(vanilla(qlext.QuadratureEuropeanEngine(Stock().process), kind, strike=-5.0), [1.001])
+    assert report.ok and verdicts == ["fail"]
+
+
 def test_the_sharp_routes_cover_negative_strikes():
     report = qlext.cross_validate(spread(qlext.QuadratureSpreadEngine(*legs()), side=PUT, strike=-20.0))
     assert report.ok and row(report, "Pearson").status == "pass"

@@ -19,6 +19,7 @@ from qlext import PriceLeg
 pytestmark = pytest.mark.filterwarnings("ignore::qlext.ArbitrageWarning")
 
 WILD = dataclasses.replace(MODELS["stochastic_volatility"], sigma=0.7, kappa=3.0)
+QUICK = dataclasses.replace(WILD, sigma=4.0, kappa=100.0)
 CRASHES = dataclasses.replace(MODELS["laplace_jumps"], common_rate=1.5, common_mean1=-0.2, std_dev2=0.2)
 
 
@@ -30,8 +31,8 @@ def smiles():
     return Stock(surface=smooth_surface()).process, Stock(96.0, surface=smooth_surface(0.03, 0.3)).process
 
 
-def on_rates(make, index, engine, strike):
-    return digital(make([1.0], schedule(2, "1Y"), index, DAYS), engine, strike=strike)
+def on_rates(make, index, engine, strike, kind="cash"):
+    return digital(make([1.0], schedule(2, "1Y"), index, DAYS), engine, kind, strike=strike)
 
 
 def cap(**options):
@@ -49,9 +50,9 @@ def cms():
     return on_rates(ql.CmsLeg, market.long, market.engine(), 0.031)
 
 
-def cms_spread():
+def cms_spread(kind):
     market = Market("shifted cube")
-    return on_rates(ql.CmsSpreadLeg, market.spread, market.engine(correlation=0.8), 0.003)
+    return on_rates(ql.CmsSpreadLeg, market.spread, market.engine(correlation=0.95), 0.003, kind)
 
 
 def average(kind, processes, count):
@@ -71,6 +72,7 @@ AT_THE_MONEY = {
     qlext.FourierSpreadEngine: [
         lambda kind: spread(kind(*legs(), model=MODELS["normal_jumps"]), strike=8.0),
         lambda kind: spread(kind(*legs(), model=WILD, tolerance=1e-6), "cash", PUT, 8.0, expiry=TODAY + 1500),
+        lambda kind: spread(kind(*legs(), model=QUICK), "cash", PUT, 8.0, expiry=TODAY + 3650),
         lambda kind: spread(kind(*legs(), model=dataclasses.replace(WILD, sigma=0.0, v0=0.2)), strike=8.0),
         lambda kind: spread(kind(*legs(), model=MODELS["variance_gamma"]), strike=24.0, weights=(1.2, -1.0)),
     ],
@@ -109,8 +111,9 @@ def test_three_per_cent_fails_at_the_money(kind, make):
 
 
 @needs("as_swap_spread_index")
-def test_cms_spreads():
-    assert "qlext's own" in row(check(cms_spread()), "simulation").note
+@pytest.mark.parametrize("kind", ["cash", "plain"])
+def test_cms_spreads(kind):
+    assert "qlext's own" in row(check(cms_spread(kind)), "simulation").note
 
 
 @needs_market

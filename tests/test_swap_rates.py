@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 from market_data import FOLDER, needs_market
+from scipy.special import ndtr, ndtri
 from support import CALL, DAYS, PUT, TODAY, derivative, flat_curve, move_to, mover, needs
 from test_digital_caps import TARGET, constant, digital, schedule, skewed
 
@@ -163,6 +164,41 @@ def test_cms_spreads_without_skew_against_the_native_pricer(rho):
         assert qlext.cross_validate(option).ok
     cap = digital(leg, engine, "plain", CALL, 0.004)
     assert qlext.implied_correlation(cap, cap.NPV()) == pytest.approx(rho)
+
+
+def tilted_lognormal(row, scores):
+    """The rates at these normal scores. A tilted lognormal is a mixture of two."""
+    s, share, x = row["volatility"] * row["time"] ** 0.5, row["tilt"] * row["forward"], np.linspace(-9.0, 12.0, 20001)
+    below, above = ((1.0 - share) * ndtr(sign * x) + share * ndtr(sign * (x - s)) for sign in (1.0, -1.0))
+    return row["forward"] * np.exp(s * np.interp(scores, np.where(x < 1.0, ndtri(below), -ndtri(above)), x) - s * s / 2)
+
+
+@needs_spreads
+@pytest.mark.parametrize(("vol", "years"), [(0.3, 20), (0.5, 10), (0.7, 5)])
+def test_cms_spreads_on_wide_lognormal_rates(vol, years):
+    market, dates = Market(), schedule(1, "1Y", TARGET.adjust(TODAY + 365 * years))
+    market.vols = ql.ConstantSwaptionVolatility(0, TARGET, ql.Following, vol, DAYS)
+    leg, alone = ql.CmsSpreadLeg([1.0], dates, market.spread, DAYS), (market.long, market.short)
+
+    def priced(kind, side, strike=0.0, bounds=None, on=leg):
+        return digital(on, market.engine(correlation=0.85, rate_bounds=bounds), kind, side, strike)
+
+    singles = [ql.CmsLeg([1.0], dates, index, DAYS) for index in alone]
+    first, second = (priced("cash", CALL, 0.03, on=on).additionalResults()["coupons"][0] for on in singles)
+    z, size = np.linspace(-9.0, 9.0, 901), first["accrual"] * first["discount"]
+    weights = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
+    spreads = tilted_lognormal(first, z)[:, None] - tilted_lognormal(
+        second, 0.85 * z[:, None] + (1 - 0.85**2) ** 0.5 * z
+    )
+    for side in (CALL, PUT):
+        expected = size * weights @ np.maximum(side * spreads, 0.0) @ weights
+        assert priced("plain", side, bounds=(1e-8, 1e4)).NPV() == pytest.approx(expected, rel=2e-3)
+        assert priced("cash", side, side * 1e6).NPV() < 1e-11
+    for bounds in (None, (1e-3, 0.2)):  # a cap less a floor is the two CMS legs, wherever their integrals stop
+        cap, floor = (priced("plain", side, bounds=bounds) for side in (CALL, PUT))
+        long, short = (priced("plain", CALL, bounds=bounds, on=on).NPV() for on in singles)
+        assert cap.NPV() - floor.NPV() == pytest.approx(long - short, abs=1e-5)
+    assert qlext.cross_validate(floor).ok
 
 
 @needs_spreads

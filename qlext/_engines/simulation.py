@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -59,8 +60,22 @@ def correlated_normals(correlation: float, count: int, random: np.random.Generat
     return np.array([first, correlation * first + math.sqrt(1.0 - correlation * correlation) * other])
 
 
-def from_calls(strikes: Array, calls: Array, normals: Array, weights: Array | None = None) -> Array:
-    """Samples of the distribution whose undiscounted calls are the convex hull of these.
+class Quantiles(NamedTuple):
+    """A distribution that is uniform between its knots."""
+
+    chances: Array
+    values: Array
+
+    def at(self, normals: Array) -> Array:
+        return np.interp(scipy.special.ndtr(normals), self.chances, self.values)
+
+    def mean(self, values: Array) -> float:
+        """Of whatever has these values at the knots."""
+        return 0.5 * float((values[1:] + values[:-1]) @ np.diff(self.chances))
+
+
+def from_calls(strikes: Array, calls: Array, weights: Array | None = None) -> Quantiles:
+    """The distribution whose undiscounted calls are the convex hull of these.
 
     It has a mass at each corner of the hull, times any ``weights``. That is spread evenly over the strike's own cell.
     """
@@ -78,4 +93,4 @@ def from_calls(strikes: Array, calls: Array, normals: Array, weights: Array | No
     edges = np.concatenate([strikes[:1], 0.5 * (strikes[1:] + strikes[:-1]), strikes[-1:]])
     ends = np.column_stack([edges[corners], edges[np.add(corners, 1)]]).ravel()
     chances = np.repeat(np.append(0.0, np.cumsum(masses)), 2)[1:-1] / masses.sum()
-    return np.interp(scipy.special.ndtr(normals), chances, ends)
+    return Quantiles(chances, ends)

@@ -44,7 +44,7 @@ def _run(route: Route, price: float) -> Row:
         value, tolerance = map(float, route.price())
     except MissingRouteError as error:
         return without_value("missing", f"{error} is not in the installed QuantLib")
-    except (RuntimeError, ValueError) as error:
+    except (RuntimeError, ValueError, IndexError) as error:
         return without_value("refused", " ".join(str(error).split()))
     if not math.isfinite(value + tolerance):
         return without_value("nan", f"it gave {value}")

@@ -114,8 +114,9 @@ class _TsrPricer(RatePricer):
         for section, forward in zip(sections, rate.forward.tolist(), strict=True):
             vol = section.vol(forward)
             scale = Scale(forward, max(vol * math.sqrt(section.time), 1e-9), section.normal, section.shift)
-            strikes = strike_grid(scale, *bounds_for(None, section.normal, section.shift, forward))
-            table.append((strikes, section.vols(strikes), vol))
+            usual, own = (bounds_for(given, section.normal, section.shift, forward) for given in (None, self._bounds))
+            strikes = strike_grid(scale, min(usual[0], own[0]), max(usual[1], own[1]))
+            table.append((strikes, section.vols(strikes), vol, own))
         found = SampledRate(rate, *map(np.array, zip(*table, strict=True)))
         market.std_dev(found.vols.min(axis=1), rate.root_time, self._vols.handle, fixing, rate.normal)  # checks a shock
         return found
@@ -186,7 +187,7 @@ class LinearTsrEngine(BuiltInEngine):
         volatility: Any swaption structure, or a handle to one. Vols are flat beyond its last quoted strikes.
         mean_reversion: A number or a quote.
         correlation: For a spread, the Gaussian copula's: a number, a quote, or a dict of them by fixing date.
-        rate_bounds: Where one rate's integrals over strikes stop. By default (-2, 2) under normal vols, and
+        rate_bounds: Where each rate's integrals over strikes stop. By default (-2, 2) under normal vols, and
             otherwise (1e-4, 2) less the shift.
         slope, step, on_arbitrage: As for `DigitalCapFloorEngine`. On a spread, ``on_arbitrage`` is as for
             `SmileSpreadEngine`, and the other two are unused.

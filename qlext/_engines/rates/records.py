@@ -191,6 +191,7 @@ class SampledRate(NamedTuple):
     strikes: Array
     vols: Array
     at_the_money: Array
+    bounds: Array
 
     def deviations(self) -> Array:
         rate = self.rate
@@ -200,7 +201,7 @@ class SampledRate(NamedTuple):
         rate = self.rate
         std_devs = np.maximum(self.vols + np.reshape(vol, (-1, 1)), 0.0) * rate.root_time[:, None]
         scale = Scale(rate.forward + move, std_devs, rate.normal, rate.shift)
-        return distributions(self.strikes, scale, rate.tilt + move * rate.tilt_slope)
+        return distributions(self.strikes, scale, rate.tilt + move * rate.tilt_slope, self.bounds)
 
 
 @dataclasses.dataclass(slots=True)
@@ -211,12 +212,14 @@ class TwoRates(Coupons):
     gearings: Array  # a row for each observation
     correlation: Array  # an entry for each, and under shocks a row for each scenario
 
-    def _paid(self, pair: list[Distributions], correlation: Array, plain: Array, cash: Array) -> Array:
+    def on_forwards(self) -> SmileOption:
+        """Each row with no uncertainty, which is right for those that have fixed."""
         rows = self.rows
         forward = np.where(abs(self.forward - rows.strike) <= rows.tie, rows.strike, self.forward)
-        paid = SmileOption(rows.side, rows.strike, forward, 0.0, normal=True, inclusive=rows.inclusive).value(
-            plain, cash
-        )
+        return SmileOption(rows.side, rows.strike, forward, 0.0, normal=True, inclusive=rows.inclusive)
+
+    def _paid(self, pair: list[Distributions], correlation: Array, plain: Array, cash: Array) -> Array:
+        rows, paid = self.rows, self.on_forwards().value(plain, cash)
         for i, at in enumerate(self.observation.tolist()):
             if at >= 0:
                 joined, side = Joined(pair[0], pair[1], at, self.gearings[at], correlation.item(at)), rows.side.item(i)

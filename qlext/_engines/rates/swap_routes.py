@@ -1,26 +1,21 @@
 """Routes to the price of coupons on swap rates and their spreads."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import QuantLib as ql
 
-from qlext._bridge.terms import Parts
-from qlext._engines import simulation
 from qlext._engines.rates.formula_route import clipped, formula_route, row_spreads
 from qlext._engines.rates.pricer import Bounds, bounds_for
-from qlext._engines.rates.records import OneRate, SampledRate, TwoRates
+from qlext._engines.rates.records import OneRate, TwoRates
+from qlext._engines.rates.simulated_spread import simulated_spread
 from qlext._engines.routes import Route, first_doubt
 from qlext._market.dates import date_of
 from qlext._market.smile import SlopeRule
 from qlext._market.swaptions import Section, Swaptions
-from qlext.formulas._arrays import Array
 from qlext.formulas._tilt import Scale
-
-_DRAWS = 3_000_000
 
 
 class SwapMarket(NamedTuple):
@@ -119,40 +114,6 @@ def _native_spread(market: SwapMarket, record: TwoRates) -> tuple[float, float]:
     )
 
 
-def _samples(leg: SampledRate, at: int, normals: Array) -> Array:
-    """From options that QuantLib's formulas price on the smile that was read."""
-    rate, strikes = leg.rate, leg.strikes[at]
-    forward, std_devs = rate.forward.item(at), (leg.vols[at] * rate.root_time[at]).tolist()
-    if rate.normal:
-        calls = [ql.bachelierBlackFormula(1, k, forward, s) for k, s in zip(strikes.tolist(), std_devs, strict=True)]
-    else:
-        calls = [
-            ql.blackFormula(1, k, forward, s, 1.0, rate.shift.item(at))
-            for k, s in zip(strikes.tolist(), std_devs, strict=True)
-        ]
-    return simulation.from_calls(strikes, np.array(calls), normals, 1.0 + rate.tilt[at] * (strikes - forward))
-
-
-def _simulated(record: TwoRates) -> tuple[float, float]:
-    assert record.legs is not None
-    rows, paid, count = record.rows, record.readings()["paid"], len(record.gearings)
-    random, variance, slack = np.random.default_rng(simulation.SEED), 0.0, np.zeros(len(paid))
-    for at, rho in enumerate(record.correlation.tolist()):
-        normals = simulation.correlated_normals(rho, min(max(_DRAWS // count, 1000), 500_000), random)
-        spreads = record.gearings[at] @ np.array(
-            [_samples(leg, at, z) for leg, z in zip(record.legs, normals, strict=True)]
-        )
-        total, width = np.zeros_like(spreads), float(np.std(spreads))
-        blur = 2e-3 + 3e-4 * (max(leg.deviations()[at] for leg in record.legs) / width) ** 2  # from the grid of strikes
-        for i in np.flatnonzero(record.observation == at).tolist():
-            found = simulation.paid(Parts(rows.side[i], rows.strike[i], rows.plain[i], rows.cash[i], 0.0), spreads)
-            paid[i], total = found.mean(), total + record.annuity[rows.coupon[i]] * found
-            slack[i] = blur * (abs(rows.cash[i]) + abs(rows.plain[i]) * width)
-        variance += total.var() / len(total)
-    value = record.by_coupon(paid).sum() + record.annuity @ record.certain
-    return float(value), float(5.0 * math.sqrt(variance) + abs(record.by_coupon(slack)).sum())
-
-
 def spread_routes(market: SwapMarket, record: TwoRates) -> list[Route]:
     if record.legs is None:
         value = float(record.by_coupon(record.readings()["paid"]).sum() + record.annuity @ record.certain)
@@ -167,4 +128,4 @@ def spread_routes(market: SwapMarket, record: TwoRates) -> list[Route]:
     native = Route("lognormal CMS spread", lambda: _native_spread(market, record), doubt)
     if len(record.gearings) > 500 and doubt:
         native = Route(native.name, None, doubt)
-    return [native, Route("simulation", lambda: _simulated(record), is_own=True)]
+    return [native, Route("simulation", lambda: simulated_spread(record), is_own=True)]

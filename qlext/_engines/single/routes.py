@@ -21,12 +21,12 @@ def analytic_route(pricer: EuropeanPricer, terms: OptionTerms, record: European)
         curve, payment = pricer.discounting.curve().handle, date_of(on_asset(terms).payment)
         engine, (side, _, plain, cash, _) = ql.AnalyticEuropeanEngine(pricer.asset.process, curve), record.parts
         payoffs = [(1.0, native_payoff(terms))]
-        if record.weight != 1.0:
-            vanilla, digital = (
-                ql.PlainVanillaPayoff(int(side), record.strike),
-                ql.CashOrNothingPayoff(int(side), record.strike, 1.0),
-            )
-            payoffs = [(plain, vanilla), (cash, digital)]
+        if record.weight != 1.0 or record.strike < 0.0:
+            strike = max(record.strike, 0.0)  # a lognormal price is above both, and QuantLib takes only this one
+            payoffs = [
+                (plain, ql.PlainVanillaPayoff(int(side), strike)),
+                (cash + plain * side * (strike - record.strike), ql.CashOrNothingPayoff(int(side), strike, 1.0)),
+            ]
         value = sum(
             size * native_option(ql.VanillaOption, payoff, terms.expiry, engine).NPV() for size, payoff in payoffs
         )

@@ -90,8 +90,11 @@ def _stochastic_volatility(model: StochasticVolatility, time: float, random: np.
         if model.sigma < _LEAST_VOL_OF_VARIANCE:
             driver = np.sqrt(total) * unseen_noise
         else:
+            # The rest makes the total itself uncertain, with a variance of this much of its mean.
+            unseen = (0.5 * model.sigma * step) ** 2 * ((1.0 - share) / half**2 if half > 1e-3 else 1.0 / 3.0)
+            blur = np.log1p(unseen / (total + 1e-300))
+            total = total * np.exp(np.sqrt(blur) * unseen_noise - 0.5 * blur)
             driver = (last - model.v0 + model.kappa * (total - model.theta * time)) / model.sigma
-            driver += np.sqrt(max(1.0 - share, 0.0) * total) * unseen_noise
         return scales * (leverage * driver + np.sqrt(total) * own_noise) - 0.5 * scales**2 * total
 
     return Sample(logs(even + odd, time / steps), coarser=logs(even, 2.0 * time / steps))

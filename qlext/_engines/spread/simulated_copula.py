@@ -102,8 +102,8 @@ def simulated_copula(twin: Twin) -> tuple[float, float]:
                 fine[leg] = coarse[leg] = weight * forward
                 continue
             strikes, calls = vanillas.calls()
-            fine[leg] = weight * simulation.from_calls(strikes, calls, normals[leg])
-            coarse[leg] = weight * simulation.from_calls(strikes[::2], calls[::2], normals[leg])
+            fine[leg] = weight * simulation.from_calls(strikes, calls).at(normals[leg])
+            coarse[leg] = weight * simulation.from_calls(strikes[::2], calls[::2]).at(normals[leg])
             cell += 0.005 * weight * forward * vanillas.std_dev
         (value, tolerance), (rougher, _) = (
             simulation.estimate(twin.parts, long - short, twin.f1 - twin.f2, twin.discount, [long - twin.f1])

@@ -15,10 +15,14 @@ _POINTS = 321
 _REACH = 30.0  # in deviations at the forward
 _LAST_SCORE = 6.0
 _NODES, _WEIGHTS = legendre(48)
+_LEAST_RATE = 1e-8  # of a lognormal forward
+_FURTHEST_MEAN = 100.0  # of what lies beyond the last strike, in that strike's distances from the forward
+_TAIL = 21.0 * np.linspace(0.0, 1.0, 33)[1:] ** 2  # an exponential variable's knots
 
 
 def strike_grid(scale: Scale, low: float, high: float) -> Array:
-    reach = math.asinh(_REACH)
+    """A lognormal rate's strikes go on toward its floor, where much of it may end."""
+    reach, low = math.asinh(_REACH), low if scale.normal else _LEAST_RATE * (scale.forward + scale.shift) - scale.shift
     return scale.rate(np.linspace(max(scale.place(low), -reach), min(scale.place(high), reach), _POINTS))
 
 
@@ -31,25 +35,58 @@ class Distributions(NamedTuple):
     repair: Array  # the most that it moved an option, undiscounted
 
 
-def distributions(strikes: Array, scale: Scale, tilt: Array) -> Distributions:
-    """``scale`` has the deviations at the strikes. The repair is `Marginal`'s: the options' convex hull."""
-    forward, shift = scale.forward[:, None], scale.shift[:, None]
+def _continued(strikes: Array, masses: Array, last_call: Array, forward: Array) -> tuple[Array, Array]:
+    """The last mass becomes an exponential tail, which gives the last call its value."""
+    last, chance = strikes[:, -1:], masses[:, -1:]
+    excess = np.minimum(last_call / np.maximum(chance, 1e-300), _FURTHEST_MEAN * (last - forward))
+    shares, middles = -np.diff(np.exp(-_TAIL), prepend=1.0), _TAIL - 0.5 * np.diff(_TAIL, prepend=0.0)
+    tail = last + excess * middles / (shares @ middles)
+    return np.hstack([strikes[:, :-1], tail]), np.hstack([masses[:, :-1], chance * shares])
+
+
+def _cut(rates: Array, masses: Array, weights: Array, side: float, bound: Array, weight_there: Array) -> Array:
+    """Scales the excess over a bound, so that the option struck there has its value with no integral beyond."""
+    excess = np.maximum(side * (rates - bound), 0.0)
+    wanted, found = ((masses * excess * x).sum(axis=1, keepdims=True) for x in (weight_there, weights))
+    return rates + side * excess * (np.divide(wanted, found, np.ones_like(found), where=found > 1e-100) - 1.0)
+
+
+def _knots(rates: Array, masses: Array) -> tuple[Array, Array]:
+    """Rates and their scores. Each mass fills its own cell, and the lowest, which may be large, tails off below."""
+    edges, below = 0.5 * (rates[:, 1:] + rates[:, :-1]), np.cumsum(masses[:, :-1], axis=1)
+    lowest, chances = edges[:, :1] + (rates[:, :1] - edges[:, :1]) * _TAIL[::-1], below[:, :1] / np.exp(_TAIL[::-1])
+    below = np.hstack([chances, below, np.ones((len(rates), 1))]).clip(1e-15, 1.0 - 1e-15)
+    return np.hstack([lowest, edges, rates[:, -1:]]), scipy.special.ndtri(below)
+
+
+def distributions(strikes: Array, scale: Scale, tilt: Array, bounds: Array) -> Distributions:
+    """``scale`` has the deviations at the strikes. The repair is `Marginal`'s: the options' convex hull.
+
+    ``bounds`` has a pair for each rate, where its integrals over strikes stop when it is priced alone.
+    """
+    forward, shift, widths = scale.forward[:, None], scale.shift[:, None], np.diff(strikes)
     outward = np.where(strikes > forward, 1.0, -1.0)
-    calls = SmileOption(outward, strikes, forward, scale.std_dev, normal=scale.normal, shift=shift).plain
-    calls, widths = calls + np.maximum(forward - strikes, 0.0), np.diff(strikes)
-    quoted = -np.diff(calls) / widths  # the chance of ending above, as a mean over each cell
+    options = SmileOption(outward, strikes, forward, scale.std_dev, normal=scale.normal, shift=shift).plain
+    # The chance of ending above, as a mean over each cell.
+    quoted = ((forward - strikes[:, :-1]).clip(0.0, widths) - np.diff(options)) / widths
     above = quoted.copy()
     for row in np.flatnonzero(np.diff(quoted).max(axis=1, initial=0.0) > 1e-11).tolist():
         above[row] = scipy.optimize.isotonic_regression(quoted[row], weights=widths[row], increasing=False).x
     above = above.clip(0.0, 1.0)
     repair = abs(np.cumsum((above - quoted) * widths, axis=1)).max(axis=1, initial=0.0)
     masses = -np.diff(above, prepend=1.0, append=0.0).clip(max=0.0)
-    mean_error = (masses * strikes).sum(axis=1, keepdims=True) - forward  # from options beyond the last strikes
-    masses *= np.maximum(1.0 + tilt[:, None] * (strikes - mean_error - forward), 0.0)
+    rates, masses = _continued(strikes, masses, options[:, -1:], forward)
+    rates -= (masses * rates).sum(axis=1, keepdims=True) - forward  # what a repair at the ends has cost
+
+    def weight(rate: Array) -> Array:
+        return np.maximum(1.0 + tilt[:, None] * (rate - forward), 0.0)
+
+    weights = weight(rates)
+    for side, bound in ((-1.0, bounds[:, :1]), (1.0, bounds[:, 1:])):
+        rates = _cut(rates, masses, weights, side, bound, weight(bound))
+    masses *= weights
     masses /= masses.sum(axis=1, keepdims=True)
-    scores = scipy.special.ndtri(np.cumsum(masses[:, :-1], axis=1).clip(1e-15, 1.0 - 1e-15))
-    rates = strikes - mean_error
-    return Distributions(0.5 * (rates[:, 1:] + rates[:, :-1]), scores, (masses * rates).sum(axis=1), repair)
+    return Distributions(*_knots(rates, masses), (masses * rates).sum(axis=1), repair)
 
 
 class Joined:
@@ -80,7 +117,9 @@ class Joined:
         reach = np.max(outward * first) + np.max(outward * self._given) - outward * strike
         value = 0.0
         if reach > 0.0:
-            core = 0.005 * reach
+            body = np.ptp(self._gearing * np.interp([-1.0, 1.0], self._scores, self._rates))
+            body += np.ptp(np.interp([-1.0, 1.0], self._edges, self._given))
+            core = min(0.005 * reach, 0.015 * body + 1e-7 * reach)
             span = math.asinh(reach / core)
             places = 0.5 * span * (1.0 + _NODES)
             digitals = self.digitals(outward, strike + outward * core * np.sinh(places))
