@@ -20,7 +20,7 @@ at_the_money = ql.SwaptionVolatilityStructureHandle(matrix)
 cube = ql.InterpolatedSwaptionVolatilityCube(at_the_money, expiries, tenors, offsets, smiles, ten, two, False)
 
 start = calendar.advance(TODAY, 2, ql.Months)
-dates = ql.MakeSchedule(start, start + ql.Period("2Y"), ql.Period("6M"), calendar=calendar)
+dates = ql.MakeSchedule(start, start + ql.Period("1Y"), ql.Period("3M"), calendar=calendar)
 leg = ql.FixedRateLeg(dates, ql.Actual360(), [1_000_000.0], [0.06])
 note = qlext.RangeAccrual(leg, ql.SwapSpreadIndex("10y-2y", ten, two), lower=0.005, cutoff_days=5)
 
