@@ -21,6 +21,7 @@ Built = TypeVar("Built")
 class Node:
     def __init__(self, inputs: Iterable["Node"] = ()) -> None:
         self.armed = False
+        self._forgets = type(self).forget is not Node.forget  # most only pass the news on
         self.dependents: set[weakref.ref[Node]] = set()
         self.reference = weakref.ref(self)
         hash(self.reference)  # while it is alive, so that `__del__` can still find it in a set
@@ -42,7 +43,8 @@ class Node:
         reached = [self]
         self.armed = False
         for node in reached:
-            node.forget(pending)
+            if node._forgets:
+                node.forget(pending)
             dependents = node.dependents
             while dependents:
                 dependent = dependents.pop()()

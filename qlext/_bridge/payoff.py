@@ -13,9 +13,11 @@ from qlext._errors import RefusedError
 
 FAR = 2.0**600  # so far beyond any strike that subtracting one changes nothing
 _PLAIN_KEEPS_NAN = math.isnan(ql.PlainVanillaPayoff(ql.Option.Call, 0.0)(math.nan))
-_POWERS = [2.0**exponent for exponent in range(-1074, 1024)]
-_LADDER = [*(-power for power in reversed(_POWERS)), 0.0, *_POWERS]
-_GUESSES = ((7, ".1e"), (4, ".2e"), (10, ".5e"), (64, ".16e"))  # after so many more halvings, try so many digits
+_ROUND = [float(f"{digits}e{exponent}") for exponent in range(-6, 3) for digits in range(100, 1000)]
+_RUNGS = sorted({*_ROUND, *(2.0**exponent for exponent in range(-1074, 1024))})
+_LADDER = [*(-rung for rung in reversed(_RUNGS)), 0.0, *_RUNGS]  # most strikes are on it
+_LADDERS = {1.0: _LADDER, -1.0: _LADDER[::-1]}
+_GUESSES = ((11, ".5e"), (64, ".16e"))  # after so many more halvings, try so many digits
 _evaluate = wheel.method(ql.Payoff, "__call__")
 
 Function = Callable[[float], float]
@@ -23,12 +25,13 @@ Function = Callable[[float], float]
 
 def find_edge(pays: Function, outside: float, inside: float) -> tuple[float, float]:
     """The two neighbouring floats between which ``pays`` stops being 0."""
-    low, high = sorted((outside, inside))
-    rising = outside < inside
-    first, last = bisect.bisect_right(_LADDER, low), bisect.bisect_left(_LADDER, high)
-    rung = bisect.bisect_left(_LADDER, True, first, last, key=lambda x: (pays(x) != 0.0) == rising)
-    low, high = _LADDER[rung - 1] if rung > first else low, _LADDER[rung] if rung < last else high
-    outside, inside = (low, high) if rising else (high, low)
+    sign = 1.0 if outside < inside else -1.0
+    ladder, inward = _LADDERS[sign], sign * math.inf
+    first, last = bisect.bisect_right(_LADDER, sign * outside), bisect.bisect_left(_LADDER, sign * inside)
+    rung = bisect.bisect_left(ladder, True, first, last, key=lambda x: pays(x) != 0.0)
+    outside, inside = ladder[rung - 1] if rung > first else outside, ladder[rung] if rung < last else inside
+    if pays(beside := math.nextafter(outside, inward)):
+        return outside, beside
     for steps, digits in _GUESSES:
         for _ in range(steps):
             if not outside != (middle := 0.5 * (outside + inside)) != inside:
@@ -37,8 +40,8 @@ def find_edge(pays: Function, outside: float, inside: float) -> tuple[float, flo
                 inside = middle
             else:
                 outside = middle
-        guess = float(format(middle, digits))  # most strikes have few digits
-        beside = math.nextafter(guess, math.inf if rising else -math.inf)
+        guess = float(format(middle, digits))
+        beside = math.nextafter(guess, inward)
         if min(outside, inside) <= guess <= max(outside, inside) and not pays(guess) and pays(beside):
             return guess, beside
     return outside, inside

@@ -60,6 +60,7 @@ class Asset:
         quote, dividends, rates, surface = (part(wheel.unwrap(process)) for part in _PARTS)
         self.quote, self.surface = Quote(quote), VolStructure(surface)
         self.dividends, self.rates = Curve(dividends), Curve(rates)
+        self._unwrapped = tuple(map(wheel.unwrap, (quote, dividends, rates, surface)))
 
     @functools.cached_property
     def key(self) -> Hashable:
@@ -103,12 +104,14 @@ class Asset:
 
     def lognormal(self, day: int) -> tuple[float, float]:
         """`forward`, and `std_dev` there. Those two are called only to say what is wrong, which halves the time."""
-        date, surface = unwrapped_date(day), self.surface.unwrapped
+        date = unwrapped_date(day)
+        quote, dividends, rates, surface = self._unwrapped
         try:
-            spot, rates = quote_value(self.quote.unwrapped), curve_discount(self.rates.unwrapped, date)
-            forward = spot * curve_discount(self.dividends.unwrapped, date) / rates
+            spot = quote_value(quote)
+            discount = curve_discount(rates, date)
+            forward = spot * curve_discount(dividends, date) / discount
             std_dev = surface_vol(surface, date, forward) * math.sqrt(surface_time(surface, date))
-            if spot > 0.0 and rates > 0.0 and 0.0 < forward < math.inf and 0.0 < std_dev <= MAX_STD_DEV:
+            if spot > 0.0 and discount > 0.0 and 0.0 < forward < math.inf and 0.0 < std_dev <= MAX_STD_DEV:
                 return forward, std_dev
         except (RuntimeError, ValueError, ZeroDivisionError):
             pass

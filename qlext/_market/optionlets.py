@@ -1,7 +1,9 @@
 """Caplet smiles, from an optionlet structure or from one smile section."""
 
 import contextlib
+import functools
 import re
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -31,6 +33,11 @@ def _decayed_time(first: float, last: float) -> float:
     """The variance time of a rate whose vol falls linearly to 0 between its first and last fixing times."""
     start = max(first, 0.0)
     return start + (last - start) ** 3 / (3.0 * (last - first) ** 2) if last > start else start
+
+
+@functools.cache
+def _constant_class() -> int:
+    return wheel.dynamic_class(ql.ConstantOptionletVolatility(0, ql.NullCalendar(), ql.Following, 0.0, ql.Actual360()))
 
 
 class OptionletSurface(VolStructure, handle_class=Handle):
@@ -67,6 +74,11 @@ class OptionletSurface(VolStructure, handle_class=Handle):
             else:
                 return False, shift
         raise PricingError(f"volatility has a shift near {shift:g}; on this QuantLib it must have at most six digits")
+
+    def vols(self, days: int | Array, strikes: Sequence[float]) -> Array:
+        if len(strikes) and wheel.dynamic_class(self._link(self.unwrapped)) == _constant_class():
+            return np.full(len(strikes), self.vol(np.ravel(days).item(0), strikes[0]))
+        return super().vols(days, strikes)
 
     def _days_and_times(self, fixings: Fixings) -> tuple[Array, Array]:
         reference = self.reference_day()

@@ -95,10 +95,16 @@ class Entry:
         self._signature = signature
         self.call: Callable[..., Any] = self._first_call
 
+    def _compiled(self) -> Callable[..., Any]:
+        self._dispatcher = _compile(self.plain, self._signature)  # which owns the code
+        if set(self._signature) <= set("fi"):  # any number converts, so the check of types can be skipped
+            return self._dispatcher.get_overload(self._dispatcher.signatures[0])
+        return self._dispatcher
+
     def _first_call(self, *arguments: Any) -> Any:
         with _lock:
             if self.call == self._first_call:
-                self.call = _compile(self.plain, self._signature) if is_compiled() else self.plain
+                self.call = self._compiled() if is_compiled() else self.plain
         return self.call(*arguments)
 
 
