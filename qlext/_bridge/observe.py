@@ -21,7 +21,7 @@ Built = TypeVar("Built")
 class Node:
     def __init__(self, inputs: Iterable["Node"] = ()) -> None:
         self.armed = False
-        self._forgets = type(self).forget is not Node.forget  # most only pass the news on
+        self.forgets = type(self).forget is not Node.forget  # most only pass the news on
         self.dependents: set[weakref.ref[Node]] = set()
         self.reference = weakref.ref(self)
         hash(self.reference)  # while it is alive, so that `__del__` can still find it in a set
@@ -32,33 +32,15 @@ class Node:
 
     def arm(self) -> None:
         """Ask to be told of the next change to any input."""
-        self.armed = True
+        self.armed, reference = True, self.reference
         for node in self.inputs:
-            node.dependents.add(self.reference)
+            node.dependents.add(reference)
             if not node.armed:
                 node.arm()
 
     def changed(self) -> None:
-        pending: Pending = []
-        reached = [self]
-        self.armed = False
-        for node in reached:
-            if node._forgets:
-                node.forget(pending)
-            dependents = node.dependents
-            while dependents:
-                dependent = dependents.pop()()
-                if dependent is not None and dependent.armed:
-                    dependent.armed = False
-                    reached.append(dependent)
-        failure = None
-        for call in pending:
-            try:
-                call()
-            except RuntimeError as error:  # one failing observer mustn't leave the others stale
-                failure = error
-        if failure is not None:
-            raise failure
+        self.armed = True  # so that it is reached
+        _pass_on({self.reference})
 
     def set_inputs(self, inputs: Iterable["Node"]) -> None:
         for node in self.inputs:
@@ -79,10 +61,30 @@ class Node:
             self.set_inputs(())
 
 
-def _relay(reference: "weakref.ref[Node]") -> None:
-    node = reference()
-    if node is not None and node.armed:
-        node.changed()
+def _pass_on(references: set["weakref.ref[Node]"]) -> None:
+    """Disarm these nodes and all that depend on them. It empties each set that it goes through."""
+    if not references:
+        return
+    pending: Pending = []
+    waiting = [references]
+    for references in waiting:
+        while references:
+            node = references.pop()()
+            if node is not None and node.armed:
+                node.armed = False
+                if node.forgets:
+                    node.forget(pending)
+                if node.dependents:
+                    waiting.append(node.dependents)
+    if pending:
+        failure = None
+        for call in pending:
+            try:
+                call()
+            except RuntimeError as error:  # one failing observer mustn't leave the others stale
+                failure = error
+        if failure is not None:
+            raise failure
 
 
 class Source(Node):
@@ -92,11 +94,14 @@ class Source(Node):
 
     def __init__(self, *watched: Any) -> None:
         super().__init__()
-        self.watched = watched
+        self.watched, self.armed = watched, True  # it always listens
         # The observer holds its callback out of the garbage collector's sight, so it must not hold `self`.
-        self._observer = ql.Observer(functools.partial(_relay, self.reference))
+        self._observer = ql.Observer(functools.partial(_pass_on, self.dependents))
         for value in watched:
             self._observer.registerWith(wheel.as_observable(value))
+
+    def changed(self) -> None:
+        _pass_on(self.dependents)
 
     @staticmethod
     def of(watched: Any) -> "Source":

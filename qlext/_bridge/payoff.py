@@ -31,7 +31,7 @@ def find_edge(pays: Function, outside: float, inside: float) -> tuple[float, flo
     rung = bisect.bisect_left(ladder, True, first, last, key=lambda x: pays(x) != 0.0)
     outside, inside = ladder[rung - 1] if rung > first else outside, ladder[rung] if rung < last else inside
     if pays(beside := math.nextafter(outside, inward)):
-        return outside, beside
+        return outside, beside + 0.0  # never -0.0
     for steps, digits in _GUESSES:
         for _ in range(steps):
             if not outside != (middle := 0.5 * (outside + inside)) != inside:

@@ -111,6 +111,9 @@ class Attachment(Node):
                     self.results, self.is_current = {"value": value}, True
                 finally:
                     self.arm()
+                if not self._sections:
+                    self.value = value
+                return value
         value = self.results["value"]
         if type(value) is Failure:
             raise value.error

@@ -103,7 +103,11 @@ class Asset:
         return std_dev
 
     def lognormal(self, day: int) -> tuple[float, float]:
-        """`forward`, and `std_dev` there. Those two are called only to say what is wrong, which halves the time."""
+        """`forward`, and `std_dev` there."""
+        return self.reading(day)[:2]
+
+    def reading(self, day: int) -> tuple[float, float, float]:
+        """`lognormal`, and the discount factor. The checked readers only say what is wrong, which halves the time."""
         date = unwrapped_date(day)
         quote, dividends, rates, surface = self._unwrapped
         try:
@@ -112,11 +116,11 @@ class Asset:
             forward = spot * curve_discount(dividends, date) / discount
             std_dev = surface_vol(surface, date, forward) * math.sqrt(surface_time(surface, date))
             if spot > 0.0 and discount > 0.0 and 0.0 < forward < math.inf and 0.0 < std_dev <= MAX_STD_DEV:
-                return forward, std_dev
+                return forward, std_dev, discount
         except (RuntimeError, ValueError, ZeroDivisionError):
             pass
         forward = self.forward(day)
-        return forward, self.std_dev(day, forward)
+        return forward, self.std_dev(day, forward), self.rates.discount(day)
 
     def _carry(self, day: int) -> tuple[float, float, float, float]:
         (rate, rate_time), (dividend, dividend_time) = self.rates.rate_and_time(day), self.dividends.rate_and_time(day)

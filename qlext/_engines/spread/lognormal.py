@@ -45,8 +45,11 @@ class Method:
     bound: str = ""  # "standard" or "optimal", where the value is a lower bound
     takes_columns = True
 
-    def one_value(self, *inputs: float) -> float:
-        return entries.value.call(self.kernel, *inputs)
+    def one_value(
+        self, side: float, k: float, f1: float, f2: float, s1: float, s2: float, rho: float, plain: float, cash: float
+    ) -> float:
+        """The arguments are spelled out, since packing them is slow."""
+        return entries.value.call(self.kernel, side, k, f1, f2, s1, s2, rho, plain, cash)
 
     def value(self, inputs: Inputs) -> Numbers:
         if type(inputs.f1) is float:
@@ -116,7 +119,9 @@ class LognormalPricer(SpreadPricer):
         discount_curve: CurveLike | None,
     ) -> None:
         super().__init__(process1, process2, correlation, discount_curve)
-        self._method = method
+        self._method, self._one_value = method, method.one_value
+        self._has_discount_curve = discount_curve is not None
+        self._rho = None if self.correlation.quotes or self.correlation.is_dated else self.correlation.constant
 
     def family(self, trade: SpreadTrade) -> Hashable | None:
         payoff = trade.payoff
@@ -134,12 +139,15 @@ class LognormalPricer(SpreadPricer):
     def price(self, terms: OptionTerms) -> tuple[float, Any]:
         """`read` and `LognormalSpread.value`, without building the record, which would double the time."""
         (side, trigger, plain, cash, _), _, day, payment, (weight1, weight2), _ = contract_of(terms)
-        long, short = self.assets
+        first, second = self.assets
+        f1, s1, discount = first.reading(day)
+        f2, s2, _ = second.reading(day)
         if weight1 < 0.0:
-            long, short, weight1, weight2 = short, long, weight2, weight1
-        (f1, s1), (f2, s2), rho = long.lognormal(day), short.lognormal(day), self.correlation.value(day)
-        value = self._method.one_value(side, trigger, weight1 * f1, -weight2 * f2, s1, s2, rho, plain, cash)
-        discount = self.discounting.curve().discount(payment)
+            f1, s1, weight1, f2, s2, weight2 = f2, s2, weight2, f1, s1, weight1
+        if payment != day or self._has_discount_curve:
+            discount = self.discounting.curve().discount(payment)
+        rho = self.correlation.value(day) if self._rho is None else self._rho
+        value = self._one_value(side, trigger, weight1 * f1, -weight2 * f2, s1, s2, rho, plain, cash)
         return value * discount, (f1, f2, s1, s2, rho, discount)
 
     def record_of(self, terms: OptionTerms, reading: Any, risk: SpreadRisk | None = None) -> LognormalSpread:
