@@ -75,7 +75,6 @@ def test_a_digital_that_drops_the_skew_fails():
     assert qlext.cross_validate(flat, like=qlext.SkewDigitalEngine(process)).verdict == "fail"
 
 
-@needs("PearsonSpreadEngine")
 def test_a_known_amount_passes():
     certain = qlext.QuadratureSpreadEngine(Stock(100.0, 0.0).process, Stock(96.0, 0.0).process, 0.5)
     assert qlext.cross_validate(spread(certain, strike=2.0)).ok
@@ -89,6 +88,7 @@ def test_one_asset_at_a_negative_strike(kind):
     assert report.ok and verdicts == ["fail"]
 
 
+@needs("PearsonSpreadEngine")
 def test_the_sharp_routes_cover_negative_strikes():
     report = qlext.cross_validate(spread(qlext.QuadratureSpreadEngine(*legs()), side=PUT, strike=-20.0))
     assert report.ok and row(report, "Pearson").status == "pass"
