@@ -166,6 +166,16 @@ def test_cms_spreads_without_skew_against_the_native_pricer(rho):
     assert qlext.implied_correlation(cap, cap.NPV()) == pytest.approx(rho)
 
 
+@needs_spreads
+def test_a_long_cms_spread_on_a_sabr_cube_whose_rates_pile_up_at_their_floor():
+    market, dates = Market("sabr"), schedule(1, "1Y", TARGET.adjust(TODAY + 365 * 11))
+    leg, engine = (
+        ql.CmsSpreadLeg([1.0], dates, market.spread, DAYS),
+        market.engine(correlation=0.85, on_arbitrage="clip"),
+    )
+    assert all(qlext.cross_validate(digital(leg, engine, kind, PUT, 0.003)).ok for kind in ("plain", "cash"))
+
+
 def tilted_lognormal(row, scores):
     """The rates at these normal scores. A tilted lognormal is a mixture of two."""
     s, share, x = row["volatility"] * row["time"] ** 0.5, row["tilt"] * row["forward"], np.linspace(-9.0, 12.0, 20001)
