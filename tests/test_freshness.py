@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import gc
 import os
 import subprocess
 import sys
@@ -193,3 +194,13 @@ def test_the_ordinary_calls_give_the_same_prices_where_the_fast_ones_are_absent(
         for change in ("pass", "del ql._QuantLib")
     )
     assert (fast[0], ordinary[0], fast[1]) == ("False", "True", ordinary[1])
+
+
+def test_garbage_is_not_collected_while_quantlib_is_notifying_it():
+    """That would destroy an observer in the middle of its own call, and crash the process."""
+    stock, during = Stock(), []
+    option = vanilla(qlext.QuadratureEuropeanEngine(stock.process))
+    observer = ql.Observer(lambda: during.append(gc.isenabled()))
+    observer.registerWith(option), option.NPV()
+    stock.spot.setValue(101.0)
+    assert during and not any(during) and gc.isenabled()

@@ -6,6 +6,7 @@ Inputs are held strongly and dependents weakly: no cycles, so a dropped instrume
 """
 
 import functools
+import gc
 import weakref
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, ClassVar, TypeVar
@@ -65,18 +66,21 @@ def _pass_on(references: set["weakref.ref[Node]"]) -> None:
     """Disarm these nodes and all that depend on them. It empties each set that it goes through."""
     if not references:
         return
-    pending: Pending = []
-    waiting = [references]
-    for references in waiting:
-        while references:
-            node = references.pop()()
-            if node is not None and node.armed:
-                node.armed = False
-                if node.forgets:
-                    node.forget(pending)
-                if node.dependents:
-                    waiting.append(node.dependents)
-    if pending:
+    # A collection now could destroy the very observers that C++ is calling, if their owners are garbage.
+    was_collecting = gc.isenabled()
+    try:
+        gc.disable()
+        pending: Pending = []
+        waiting = [references]
+        for references in waiting:
+            while references:
+                node = references.pop()()
+                if node is not None and node.armed:
+                    node.armed = False
+                    if node.forgets:
+                        node.forget(pending)
+                    if node.dependents:
+                        waiting.append(node.dependents)
         failure = None
         for call in pending:
             try:
@@ -85,6 +89,9 @@ def _pass_on(references: set["weakref.ref[Node]"]) -> None:
                 failure = error
         if failure is not None:
             raise failure
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 class Source(Node):
