@@ -117,7 +117,7 @@ def test_the_lognormal_model_is_the_lognormal_engines():
 
 
 def test_on_hard_rows_the_exact_engine_is_honest_or_refuses():
-    rows, priced = reference("edge") + reference("hard")[::16], 0
+    rows, priced = reference("edge") + reference("hard")[::8], 0
     for row in rows:
         for kind, column in (("plain", "call"), ("cash", "digital_call")):
             option = spread(exact(lognormal_of(row), row), kind, CALL, row["strike"], 1.0)
