@@ -11,7 +11,7 @@ from qlext._bridge.terms import Parts
 from qlext.formulas._arrays import Array
 
 SEED = 20_260_615
-_STANDARD_ERRORS = 5.0
+STANDARD_ERRORS = 5.0
 _MANY = 500
 
 
@@ -51,7 +51,7 @@ def estimate(
         # Where the samples miss even the mean, the tails are too heavy for them.
         if (miss := abs(float(underlying.mean()) - mean)) > 3.0 * spread / math.sqrt(count):
             untaken += 2.0 * abs(parts.plain) * miss
-        sampling = _STANDARD_ERRORS * float(residuals.std()) / math.sqrt(count)
+        sampling = STANDARD_ERRORS * float(residuals.std()) / math.sqrt(count)
         return discount * float(residuals.mean()), discount * (sampling + untaken + rounding)
 
 

@@ -69,4 +69,4 @@ def simulated_spread(record: TwoRates) -> tuple[float, float]:
             slack[i] = blur * (abs(rows.cash[i]) + abs(rows.plain[i]) * width)
         variance += total.var() / paths
     value = record.by_coupon(paid).sum() + record.annuity @ record.certain
-    return float(value), float(5.0 * math.sqrt(variance) + abs(record.by_coupon(slack)).sum())
+    return float(value), float(simulation.STANDARD_ERRORS * math.sqrt(variance) + abs(record.by_coupon(slack)).sum())

@@ -37,7 +37,7 @@ def _log_moment(logs: Array, power: float) -> tuple[float, float]:
     """The logarithm of E[(S / F)^power], and how far off it may be."""
     powers = np.exp(power * logs)
     powers = min(powers, powers - power * np.expm1(logs), key=np.std)  # they have the same mean
-    error = 5.0 * powers.std() / math.sqrt(len(logs)) + 10.0 * np.ptp(powers) / len(logs)
+    error = simulation.STANDARD_ERRORS * powers.std() / math.sqrt(len(logs)) + 10.0 * np.ptp(powers) / len(logs)
     return float(np.log(powers.mean())), float(error / powers.mean())
 
 

@@ -18,11 +18,14 @@ _NODES, _WEIGHTS = legendre(48)
 _LEAST_RATE = 1e-8  # of a lognormal forward
 _FURTHEST_MEAN = 100.0  # of what lies beyond the last strike, in that strike's distances from the forward
 _TAIL = 21.0 * np.linspace(0.0, 1.0, 33)[1:] ** 2  # an exponential variable's knots
+_TAIL_SHARES, _TAIL_MIDDLES = -np.diff(np.exp(-_TAIL), prepend=1.0), _TAIL - 0.5 * np.diff(_TAIL, prepend=0.0)
 
 
 def strike_grid(scale: Scale, low: float, high: float) -> Array:
     """A lognormal rate's strikes go on toward its floor, where much of it may end."""
-    reach, low = math.asinh(_REACH), low if scale.normal else _LEAST_RATE * (scale.forward + scale.shift) - scale.shift
+    reach = math.asinh(_REACH)
+    if not scale.normal:
+        low = _LEAST_RATE * (scale.forward + scale.shift) - scale.shift
     return scale.rate(np.linspace(max(scale.place(low), -reach), min(scale.place(high), reach), _POINTS))
 
 
@@ -39,9 +42,8 @@ def _continued(strikes: Array, masses: Array, last_call: Array, forward: Array) 
     """The last mass becomes an exponential tail, which gives the last call its value."""
     last, chance = strikes[:, -1:], masses[:, -1:]
     excess = np.minimum(last_call / np.maximum(chance, 1e-300), _FURTHEST_MEAN * (last - forward))
-    shares, middles = -np.diff(np.exp(-_TAIL), prepend=1.0), _TAIL - 0.5 * np.diff(_TAIL, prepend=0.0)
-    tail = last + excess * middles / (shares @ middles)
-    return np.hstack([strikes[:, :-1], tail]), np.hstack([masses[:, :-1], chance * shares])
+    tail = last + excess * _TAIL_MIDDLES / (_TAIL_SHARES @ _TAIL_MIDDLES)
+    return np.hstack([strikes[:, :-1], tail]), np.hstack([masses[:, :-1], chance * _TAIL_SHARES])
 
 
 def _cut(rates: Array, masses: Array, weights: Array, side: float, bound: Array, weight_there: Array) -> Array:
