@@ -403,8 +403,7 @@ def test_weights_are_recovered(kind, strike):
     option = spread(
         qlext.BachelierBasketEngine(futures([1.0] * 5, [1.0] * 5), np.eye(5)), kind, PUT, strike, weights=weights
     )
-    found = np.array(option.additionalResults()["weights"])
-    assert found * (2.0 if strike == 0.0 else 1.0) == pytest.approx(weights, rel=1e-14)
+    assert option.additionalResults()["weights"] == weights
 
 
 def test_an_average_whose_boundary_folds_back():

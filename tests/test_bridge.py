@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from support import CALL, PUT, TODAY, Stock, flat_curve, move_to, pair, payoff, spread, vanilla
 
 import qlext
-from qlext._bridge.engine import node_of
-from qlext._bridge.observe import Source
+from qlext._bridge import relay
+from qlext._bridge.engine import delegate_of
+from qlext._bridge.observe import ProcessParts
 
 
 class Recorder(qlext.PricingEngine):
@@ -137,7 +138,6 @@ def test_a_refusal_leaves_the_engine_in_place():
     assert option.NPV() == before
 
 
-@pytest.mark.skipif(not hasattr(ql.Instrument, "pricingEngine"), reason="this QuantLib can't return an engine")
 @pytest.mark.parametrize("frozen", [False, True])
 def test_a_refused_basket_keeps_its_native_price(frozen):
     engine, one, two = engine_and_legs()
@@ -360,7 +360,7 @@ def test_inputs_are_kept_alive_and_nothing_leaks():
         option = spread(engine)
         view = qlext.as_native(option)
         view.NPV(), option.delta1()
-        references = [weakref.ref(x) for x in (option, engine, node_of(engine), Source.of(engine.process2))]
+        references = [weakref.ref(x) for x in (option, engine, delegate_of(engine), ProcessParts.of(engine.process2))]
         del option, engine, view
         assert [reference() for reference in references] == [None] * 4
     finally:
@@ -368,11 +368,14 @@ def test_inputs_are_kept_alive_and_nothing_leaks():
     stock.spot.setValue(101.0)
 
 
-def test_short_lived_options_leave_no_trace_in_their_engine():
+def test_short_lived_options_leave_no_observer_behind():
     engine = Recorder()
+    vanilla(engine).NPV()
+    gc.collect()
+    before = len(relay._held)
     for _ in range(50):
         vanilla(engine).NPV()
-    assert not node_of(engine).dependents
+    assert len(relay._held) <= before
 
 
 def test_as_native_is_live_inside_a_composite():

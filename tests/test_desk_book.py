@@ -110,15 +110,22 @@ def test_quotes_are_restored_after_an_interruption():
         assert [quote.value() for quote in desk.swaps] == [0.03, 0.032, 0.035]
 
 
-def test_ctrl_c_inside_an_observer_is_still_ctrl_c():
-    desk, handler = Desk(), signal.getsignal(signal.SIGINT)
+def test_ctrl_c_inside_an_observer_stops_the_run_and_restores_the_quotes():
+    """QuantLib turns whatever an observer raises into a RuntimeError."""
+    desk, handlers = Desk(), []
     presses = [signal.SIGINT]
-    observer = ql.Observer(lambda: presses and signal.raise_signal(presses.pop()))
+
+    def press():
+        handlers.append(signal.getsignal(signal.SIGINT))
+        if presses:
+            signal.raise_signal(presses.pop())
+
+    observer = ql.Observer(press)
     observer.registerWith(desk.swaps[1])
-    with pytest.raises(KeyboardInterrupt):
-        desk.book.sensitivities(desk.swaps)
+    with pytest.raises(RuntimeError, match="observer"):
+        desk.book.sensitivities(desk.swaps, on_error="collect")
     assert [quote.value() for quote in desk.swaps] == [0.03, 0.032, 0.035]
-    assert signal.getsignal(signal.SIGINT) is handler
+    assert set(handlers) == {signal.getsignal(signal.SIGINT)}
 
 
 def test_a_set_has_no_order_to_go_by():

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import gc
 import os
 import subprocess
 import sys
@@ -171,7 +170,6 @@ def test_a_frozen_native_instrument_keeps_its_results_under_its_first_python_eng
     assert option.NPV() == pytest.approx(vanilla(ql.AnalyticEuropeanEngine(stock.process)).NPV())
 
 
-@needs("ObservableSettings")
 def test_observers_see_nothing_of_how_a_basket_is_read():
     one, two = pair()
     option, seen = spread(ql.Fd2dBlackScholesVanillaEngine(one.process, two.process, 0.5, 9, 9, 3), weights=(1, -2)), []
@@ -194,13 +192,3 @@ def test_the_ordinary_calls_give_the_same_prices_where_the_fast_ones_are_absent(
         for change in ("pass", "del ql._QuantLib")
     )
     assert (fast[0], ordinary[0], fast[1]) == ("False", "True", ordinary[1])
-
-
-def test_garbage_is_not_collected_while_quantlib_is_notifying_it():
-    """That would destroy an observer in the middle of its own call, and crash the process."""
-    stock, during = Stock(), []
-    option = vanilla(qlext.QuadratureEuropeanEngine(stock.process))
-    observer = ql.Observer(lambda: during.append(gc.isenabled()))
-    observer.registerWith(option), option.NPV()
-    stock.spot.setValue(101.0)
-    assert during and not any(during) and gc.isenabled()

@@ -213,15 +213,14 @@ def test_greeks_are_lazy():
 
 def test_results_that_an_engine_lacks_are_not_provided():
     one, two = pair()
-    relative = spread(
-        qlext.QuadratureSpreadEngine(one.process, two.process, 0.5), "cash", strike=0.0, weights=(2.0, -2.1)
-    )
-    for ask in (
-        spread(qlext.CaldanaFusaiSpreadEngine(one.process, two.process, model=JUMPS)).vega1,
-        relative.strikeSensitivity,
-    ):
-        with pytest.raises(RuntimeError, match="not provided"):
-            ask()
+    with pytest.raises(RuntimeError, match="not provided"):
+        spread(qlext.CaldanaFusaiSpreadEngine(one.process, two.process, model=JUMPS)).vega1()
+
+
+def test_a_weighted_digital_at_strike_zero_has_its_strike_sensitivity():
+    engine = qlext.QuadratureSpreadEngine(*(leg.process for leg in pair()), 0.5)
+    below, at, above = (spread(engine, "cash", strike=strike, weights=(2.0, -2.1)) for strike in (-1e-3, 0.0, 1e-3))
+    assert at.strikeSensitivity() == pytest.approx((above.NPV() - below.NPV()) / 2e-3, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["quadrature", "closed form", "bound", "smile"])

@@ -15,7 +15,7 @@ import QuantLib as ql
 from numpy.typing import ArrayLike
 
 from qlext._arguments import choice, positive, wrong_type
-from qlext._books.plan import BY_PROCESS, GREEKS, Batch, Plan, own_pricer
+from qlext._books.plan import BY_PROCESS, GREEKS, Batch, Plan, sound_pricer
 from qlext._books.quotes import levels_of
 from qlext._books.runs import Run
 from qlext._bridge.instrument import description_of
@@ -206,7 +206,7 @@ class Book:
                 fail(place, error)
             for column, value in zip(risk.values(), row, strict=True):
                 column[place] = value
-        return {name: column * self._quantities for name, column in risk.items()} | arrays
+        return {name: column * self._quantities for name, column in risk.items()} | dict(arrays)
 
     def scenario_values(
         self,
@@ -308,7 +308,7 @@ class Book:
     def _revalue(
         self, market: ShockedMarket, total: bool, executor: Executor | None, progress: Progress, on_error: str
     ) -> Array:
-        run, pricers = self._run(executor, progress, on_error), map(own_pricer, self._instruments)
+        run, pricers = self._run(executor, progress, on_error), map(sound_pricer, self._instruments)
         market.require_keys_among(found for pricer in pricers if pricer for found in pricer.shockable())
         shape = (market.scenarios,) if total else (market.scenarios, len(self))
         require_size("the table of scenarios and trades", shape)

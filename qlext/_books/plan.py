@@ -2,7 +2,6 @@
 
 import bisect
 import collections
-import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,11 +9,14 @@ import numpy as np
 import QuantLib as ql
 
 from qlext._books.reach import Reach
-from qlext._bridge.engine import is_users
-from qlext._bridge.instrument import ATTACHABLE, Attached, attachment_of, setup_of
-from qlext._bridge.observe import Node, Source
-from qlext._engines.built_in import is_unchanged, pricer_of, replaced
+from qlext._bridge.delegate import Delegate
+from qlext._bridge.engine import delegate_of
+from qlext._bridge.instrument import ATTACHABLE, attachment_of, own_class, revisions_of
+from qlext._bridge.observe import Node, Setups, Source
+from qlext._bridge.ownership import overrides
+from qlext._engines.built_in import is_unchanged, pricer_of
 from qlext._engines.pricer import Pricer
+from qlext._errors import PricingError
 from qlext._market import columns
 from qlext.formulas._arrays import Array
 
@@ -29,14 +31,7 @@ _FEW = 32  # trades, below which it is quicker to ask each than to go on looking
 
 
 def _overrides(instrument: ql.Instrument, *names: str) -> bool:
-    """Whether a user's subclass, or the object itself, has its own method by any of these names."""
-    owners = (instrument, *_users_classes(instrument.__class__))
-    return not all(vars(owner).keys().isdisjoint(names) for owner in owners)
-
-
-@functools.cache
-def _users_classes(kind: type) -> list[type]:
-    return [base for base in kind.__mro__[:-1] if is_users(base)]
+    return overrides(instrument, own_class(instrument), *names)
 
 
 def own_pricer(instrument: ql.Instrument) -> Pricer | None:
@@ -45,6 +40,14 @@ def own_pricer(instrument: ql.Instrument) -> Pricer | None:
     if attachment is None or _overrides(instrument, "NPV"):
         return None
     return pricer_of(attachment.engine, attachment.terms) if is_unchanged(attachment.engine) else None
+
+
+def sound_pricer(instrument: ql.Instrument) -> Pricer | None:
+    """`own_pricer`, or None where the engine is at fault, which the trade will report for itself."""
+    try:
+        return own_pricer(instrument)
+    except PricingError:
+        return None
 
 
 class Batch(NamedTuple):
@@ -71,23 +74,28 @@ class Batch(NamedTuple):
                 yield from self.take(rows).attempts(work)
 
 
-class Plan(Node):
-    """Stays armed until a trade changes its engine, or is frozen or unfrozen, or an engine's argument is assigned."""
+class Plan:
+    """It is current until a trade changes its engine, or is frozen or unfrozen, or an engine's argument is assigned."""
 
     def __init__(self, instruments: Sequence[ql.Instrument], alone: Array | None = None) -> None:
         """Trades marked ``alone`` are kept out of the batches."""
         self.alone = np.zeros(len(instruments), bool) if alone is None else alone
         self.unwatched = np.ones(len(instruments), bool)  # those that keep their own results, and are simply asked
         by_source: dict[Node, list[int]] = collections.defaultdict(list)
-        self._native = [instrument for instrument in instruments if not isinstance(instrument, Attached)]
+        self._instruments, self._epoch, self._revisions = instruments, Setups.epoch, revisions_of(instruments)
+        self._engines: dict[Delegate, int] = {}  # the revision of each
         self._expiring: dict[int, ql.Instrument] = {}  # an instrument for each last day
-        watched = {setup_of(instrument) for instrument in instruments if isinstance(instrument, Attached)}
         families: dict[tuple[type, Hashable], list[tuple[Pricer, Any, int, int]]] = collections.defaultdict(list)
         for place, instrument in enumerate(instruments):
-            pricer, attachment = own_pricer(instrument), attachment_of(instrument)
-            if pricer is None or attachment is None or attachment.frozen or attachment.terms is None:
+            attachment = attachment_of(instrument)
+            if attachment is None or attachment.frozen or attachment.terms is None:
                 continue
-            watched.add(replaced(attachment.engine))
+            if not is_unchanged(attachment.engine):
+                continue
+            delegate = delegate_of(attachment.engine)
+            self._engines.setdefault(delegate, delegate.revision)
+            if (pricer := sound_pricer(instrument)) is None:
+                continue
             self.unwatched[place] = _overrides(instrument, "isExpired")
             for source in attachment.upstream():
                 if isinstance(source, Source):
@@ -106,11 +114,19 @@ class Plan(Node):
             batch = Batch(pricers[0], columns.stack(trades), np.array(places), np.array(days))
             order = columns.reading_order(batch.trades)
             self._batches.append(batch if order is None else batch.take(order))
-        super().__init__(watched)
-        self.arm()
+        self._polled = [engine for engine in self._engines if engine.is_polled]
 
     def is_current(self) -> bool:
-        return self.armed and not any(isinstance(instrument, Attached) for instrument in self._native)
+        for engine in self._polled:
+            engine.poll()
+        epoch = Setups.epoch
+        if epoch is not self._epoch:  # some engine or instrument has changed, which may not be one of these
+            if revisions_of(self._instruments) != self._revisions:
+                return False
+            if any(engine.revision != revision for engine, revision in self._engines.items()):
+                return False
+            self._epoch = epoch
+        return True
 
     def reach(self) -> Reach:
         return Reach(self._by_source, len(self.alone))

@@ -1,37 +1,31 @@
 """Which of a book's trades the market has reached since they were last priced."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from qlext._bridge.observe import Node, Pending
+from qlext._bridge.observe import Node, is_since, last_change, now
 from qlext.formulas._arrays import Array
 
 
-class _Watcher(Node):
-    def __init__(self, source: Node, places: Array, heard: list[tuple[Any, Array]]) -> None:
-        super().__init__([source])
-        self._places, self._heard = places, heard
-        self.arm()
-
-    def forget(self, pending: Pending) -> None:
-        self._heard.append((self.reference, self._places))
-
-
 class Reach:
-    """It listens to each QuantLib object once, and not to each engine, so a move costs nothing per trade."""
+    """It looks at each QuantLib object once, and not at each engine, so a move costs nothing per trade."""
 
     def __init__(self, places_by_source: Mapping[Node, Array], size: int) -> None:
         self.stale = np.ones(size, bool)
-        self._heard: list[tuple[Any, Array]] = []
-        self._watchers = [_Watcher(source, places, self._heard) for source, places in places_by_source.items()]
+        self._places = list(places_by_source.values())
+        self._polled = [source for source in places_by_source if source.is_polled]
+        self._counters = [source.counter for source in places_by_source]
+        self._moment = now()
 
     def update(self) -> Array:
-        """``stale``, with what has been heard since. Clear an entry before pricing that trade."""
-        while self._heard:
-            watcher, places = self._heard[-1]
-            self.stale[places] = True
-            watcher().arm()
-            self._heard.pop()
+        """``stale``, with what has changed since. Clear an entry before pricing that trade."""
+        for source in self._polled:
+            source.poll()
+        moment = now()
+        if moment != self._moment:
+            changes = np.fromiter(map(last_change, self._counters), float, len(self._counters))
+            for changed in np.flatnonzero(is_since(changes, self._moment)).tolist():
+                self.stale[self._places[changed]] = True
+            self._moment = moment
         return self.stale

@@ -66,15 +66,19 @@ class Run:
         failed: Array,
     ) -> None:
         """Hand ``keep`` each scenario's values in turn. Trades that have ``failed``, or do, are marked and left out."""
-        size, reach = len(self.instruments), self.plan.reach()
+        size = len(self.instruments)
         current, retry = np.full(size, np.nan), np.zeros(size, bool)
 
         def work() -> Iterator[tuple[object, scenarios.Job, Array]]:
             before: dict[int, float] = {}
+            reach = self.plan.reach()
             for scenario in range(count):
                 shifts = moves(scenario)
                 for place in sorted(before.keys() | shifts.keys()):
                     quotes[place].setValue(levels[place] + shifts.get(place, 0.0))
+                if not self.plan.is_current():  # an observer of a quote has changed an engine
+                    self.plan = Plan(self.instruments, alone=self.plan.alone)
+                    reach = self.plan.reach()
                 before, stale = shifts, reach.update()
                 wanted = (stale | self.plan.unwatched | (shocks is not None)) & ~failed
                 stale[:] = False
@@ -85,7 +89,6 @@ class Run:
                 yield (scenario, None), 0.0, np.zeros(1)
 
         def take(tag: tuple[int, Array | None], outcome: scenarios.Outcome) -> None:
-            allow_ctrl_c()
             scenario, places = tag
             if places is None:
                 keep(scenario, np.where(failed, np.nan, current))
@@ -99,8 +102,8 @@ class Run:
                 failed[places] = True
                 self.fail(places.item(), outcome)
 
-        with restoring(quotes, levels) as allow_ctrl_c:
-            scenarios.run(work(), functools.partial(scenarios.evaluate, scenarios=1, total=False), self.executor, take)
+        evaluate = functools.partial(scenarios.evaluate, scenarios=1, total=False)
+        restoring(quotes, levels, lambda: scenarios.run(work(), evaluate, self.executor, take))
         if retry.any():  # a batch failed after its market had moved on, so its trades go again, one by one
             self.plan = Plan(self.instruments, alone=retry | self.plan.alone)
             self.moved(quotes, levels, moves, count, shocks, keep, failed)

@@ -25,8 +25,8 @@ _CELLS = {True: 1 << 17, False: 1 << 13}  # trades x scenarios in a job, with an
 
 
 def job_of(instrument: ql.Instrument, market: Market) -> Job:
-    pricer, attachment = own_pricer(instrument), attachment_of(instrument)
     try:
+        pricer, attachment = own_pricer(instrument), attachment_of(instrument)
         if is_frozen(instrument) or instrument.isExpired() or (market is LIVE and pricer is None):
             return instrument.NPV()
         if pricer is None or attachment is None:
@@ -98,8 +98,8 @@ def run(
 
     try:
         for places, job, quantities in work:
-            if executor is not None and isinstance(job, Record) and job.is_shipped:
-                waiting.append((places, executor.submit(evaluate, job, quantities)))
+            if executor is not None and isinstance(job, Record) and (shipped := job.for_shipping()) is not None:
+                waiting.append((places, executor.submit(evaluate, shipped, quantities)))
             else:
                 waiting.append((places, evaluate(job, quantities)))
             take_ready(_IN_FLIGHT)

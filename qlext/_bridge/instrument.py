@@ -8,20 +8,25 @@ import QuantLib as ql
 
 from qlext._arguments import wrong_type
 from qlext._bridge import wheel
-from qlext._bridge.engine import PricingEngine, check_payoff, check_terms
-from qlext._bridge.handover import NativeState, take_over
-from qlext._bridge.observe import Node
+from qlext._bridge.components import component_of
+from qlext._bridge.engine import PricingEngine, delegate_of
+from qlext._bridge.handover import native_results
+from qlext._bridge.observe import Node, Setups
+from qlext._bridge.ownership import is_users, overrides
 from qlext._bridge.payoff import read_payoff
-from qlext._bridge.results import Attachment, Failure, Results, attempt
+from qlext._bridge.refusals import check_payoff, check_terms
+from qlext._bridge.results import Attachment, Failure, Results, attempt, notify
 from qlext._bridge.terms import OptionTerms, describe, replace
-from qlext._bridge.weights import read_quantities, read_weights, spread_witness
+from qlext._bridge.weights import read_weights
 from qlext._errors import NotProvidedError, RefusedError
 from qlext.formulas._arrays import Array
 
 Instrument = TypeVar("Instrument")
 
 _exercise, _payoff = (wheel.method(ql.Option, name) for name in ("exercise", "payoff"))
-_is_expired = wheel.method(ql.Instrument, "isExpired")
+_is_expired, _set_engine, _freeze, _unfreeze = (
+    wheel.method(ql.Instrument, name) for name in ("isExpired", "setPricingEngine", "freeze", "unfreeze")
+)
 _style, _last_date = (wheel.method(ql.Exercise, name) for name in ("type", "lastDate"))
 
 
@@ -30,10 +35,7 @@ def greek(name: str, meaning: str) -> Callable[[Any], float]:
 
     def method(self: "Attached") -> float:
         attachment = self._attachment
-        if attachment is None:
-            return self._native(name)
-        value = attachment.greeks.get(name)
-        return value if type(value) is float and value - value == 0.0 else attachment.greek(self, name)
+        return self._native(name) if attachment is None else attachment.greek(self, name)
 
     method.__name__ = method.__qualname__ = name
     method.__doc__ = meaning
@@ -46,8 +48,7 @@ class Attached:
     _attachment: Attachment | None = None
     _inputs: Sequence[Node] = ()  # what the contract itself depends on
     _native_engine: ql.PricingEngine | None = None
-    _frozen_natively = False
-    _setup: Node | None = None  # changes with the engine or with freezing; books depend on it
+    _revision = 0  # rises with each change of engine or of freezing; books depend on it
 
     def _read_terms(self, engine: PricingEngine) -> Any:
         """What ``engine`` is given to price. A trade that it can't price is refused here."""
@@ -65,25 +66,43 @@ class Attached:
             raise NotProvidedError(f"{name} not provided by the native engine")
         return method()
 
-    def _use(self, engine: PricingEngine | ql.PricingEngine | None, terms: Any, frozen: Results | None = None) -> None:
-        """Change engine as a native instrument does: frozen results stay, and live ones are said to be gone."""
-        previous = self._attachment
-        if previous is not None and previous.frozen:
-            frozen = previous.results
-        if frozen is None and not isinstance(engine, PricingEngine):
-            self._attachment, self._native_engine = None, engine
-            ql.Instrument.setPricingEngine(self, engine)
-        else:
-            self._attachment, self._frozen_natively = Attachment(self, engine, terms, self._inputs), False
-            if frozen is not None:
-                self._attachment.hold(frozen)
-        self._setup_changed()
-        if previous is not None and previous.armed and frozen is None:
-            previous.notify()
+    def _revise(self) -> None:
+        """Called on both sides of a change, so that a book notices it even if a signal cuts it short."""
+        self._revision += 1
+        Setups.changed()
 
-    def _setup_changed(self) -> None:
-        if self._setup is not None:
-            self._setup.changed()
+    def _link(self, attachment: Attachment | None) -> None:
+        self._revise()
+        self._attachment = attachment
+        if (component := component_of(self)) is not None:
+            component.kept = self if needs_python(self) else None
+        self._revise()
+
+    def _use(self, engine: PricingEngine | ql.PricingEngine | None, terms: Any) -> None:
+        """Change engine as a native instrument does: frozen results stay, and live ones are said to be gone.
+
+        The change is complete before any observer hears of it.
+        """
+        previous, is_python = self._attachment, isinstance(engine, PricingEngine)
+        if previous is None and is_python:
+            self._leave_native(engine, terms, native_results(self) if wheel.is_frozen(self) else None)
+            return
+        if previous is not None and (is_python or previous.frozen):
+            self._link(Attachment(self, engine, terms, self._inputs, previous.held))
+        else:
+            self._native_engine = engine
+            ql.Instrument.setPricingEngine(self, engine)
+            self._link(None)
+        if previous is not None and previous.retire():
+            notify(self)
+
+    def _leave_native(self, engine: Any, terms: Any, held: Results | None) -> None:
+        """The C++ object is left unfrozen and with no engine, so that C++ fails loudly rather than use the old one."""
+        self._link(Attachment(self, engine, terms, self._inputs, held))
+        unwrapped, was_frozen = wheel.unwrap(self), wheel.is_frozen(self)
+        _set_engine(unwrapped, None)  # which tells its observers, if it had been priced
+        if was_frozen:
+            _unfreeze(unwrapped)
 
     def __repr__(self) -> str:
         attachment = self._attachment
@@ -109,8 +128,8 @@ class Attached:
         attachment = self._attachment
         if attachment is None:
             return self._native("NPV")
-        value = attachment.value
-        return attachment.npv(self) if value is None else value
+        value = attachment.current(self)[1]["value"]
+        return value if type(value) is float else value.raise_again()
 
     def errorEstimate(self) -> float:
         """A bound on the numerical error of ``NPV()``, in the same units."""
@@ -130,33 +149,29 @@ class Attached:
 
     def freeze(self) -> None:
         """Keep giving the present results, whatever the market does, until ``unfreeze()``."""
-        self._setup_changed()
+        self._revise()
         if self._attachment is not None:
             self._attachment.freeze(self)
-        # C++ would hold whatever it last worked out, which may be from before qlext's engine.
-        elif isinstance(value := attempt(self._native, "NPV"), Failure) and not self._frozen_natively:
-            ql.Instrument.setPricingEngine(self, None)
-            self._use(self._native_engine, None, {"value": value})
-        else:
-            self._frozen_natively = True
+        elif wheel.is_frozen(self) or not isinstance(value := attempt(self._native, "NPV"), Failure):
             self._native("freeze")
+        else:  # C++ would hold whatever it last worked out, which may be from before qlext's engine
+            self._leave_native(self._native_engine, None, {"value": value})
+        self._revise()
 
     def unfreeze(self) -> None:
         """Follow the market again."""
         attachment = self._attachment
-        self._setup_changed()
         if attachment is None:
-            self._frozen_natively = False
             self._native("unfreeze")
         elif attachment.is_python:
-            attachment.unfreeze()
+            self._revise()
+            attachment.unfreeze(self)
+            self._revise()
         else:
-            self._hand_back(attachment)
-            attachment.notify()
-
-    def _hand_back(self, attachment: Attachment) -> None:
-        self._attachment = None
-        self._use(attachment.engine, None)
+            self._native_engine = attachment.engine
+            ql.Instrument.setPricingEngine(self, attachment.engine)
+            self._link(None)
+            notify(self)
 
     def recalculate(self) -> None:
         """Read the market afresh and reprice, even if frozen."""
@@ -164,30 +179,32 @@ class Attached:
         if attachment is None:
             self._native("recalculate")
         elif attachment.is_python:
-            self._setup_changed()
+            self._revise()
             attachment.recalculate(self)
         else:
-            with wheel.deferred_updates():
-                self._hand_back(attachment)
-                self._native("freeze")
-                try:
-                    self._native("recalculate")
-                    self._frozen_natively = True
-                except RuntimeError:
-                    ql.Instrument.setPricingEngine(self, None)
-                    self._native("unfreeze")
-                    self._attachment = attachment
-                    raise
+            self._recalculate_natively(attachment.engine)
+
+    def _recalculate_natively(self, engine: ql.PricingEngine | None) -> None:
+        """Results that wait for a native engine give way to its own, if it can price. It stays frozen."""
+        unwrapped = wheel.unwrap(self)
+        ql.Instrument.setPricingEngine(self, engine)
+        try:
+            self._native("NPV")
+        except RuntimeError:
+            _set_engine(unwrapped, None)
+            raise
+        _freeze(unwrapped)
+        self._native_engine = engine
+        self._link(None)
+        self._native("recalculate")
 
     def deepUpdate(self) -> None:
         """Read the market afresh at the next request."""
         if self._attachment is None:
             self._native("deepUpdate")
-            return
-        self._setup_changed()
-        self._attachment.forget_upstream()
-        if self._attachment.armed:
-            self._attachment.changed()
+        else:
+            self._revise()
+            self._attachment.deep_update()
 
     delta = greek("delta", "Change in value per unit of spot; on a spread, of both spots together.")
     gamma = greek("gamma", "Change in ``delta()`` per unit of the same move.")
@@ -302,9 +319,8 @@ def _as_seen_by(engine: PricingEngine, terms: OptionTerms) -> OptionTerms:
     )
 
 
-def _read_option(
-    option: ql.Option, engine: PricingEngine, known: OptionTerms | None, complaint: str = ""
-) -> OptionTerms | None:
+def _read_option(option: ql.Option, engine: PricingEngine, known: OptionTerms | None) -> OptionTerms | None:
+    """An expired basket is worth 0 however it combines its assets, so that isn't read, and it isn't refused."""
     terms = known or _read_payoff_and_expiry(option)
     check_payoff(engine, terms)
     if isinstance(option, ql.VanillaOption):
@@ -312,44 +328,9 @@ def _read_option(
     if known is None:
         if _is_expired(wheel.unwrap(option)):
             return None
-        is_margrabe = isinstance(option, ql.MargrabeOption)
-        terms = (
-            read_quantities(option, terms) if is_margrabe else read_weights(option, terms, engine.max_assets, complaint)
-        )
+        terms = replace(terms, weights=read_weights(option))
     check_terms(engine, _as_seen_by(engine, terms))
     return terms
-
-
-def _adopt(instrument: ql.Instrument) -> Attached:
-    if not isinstance(instrument, Attached):
-        instrument.__class__ = _attached_class(instrument.__class__)
-    return instrument
-
-
-def _leave_native(instrument: ql.Instrument, engine: PricingEngine) -> None:
-    """The C++ object is left with no engine, so that C++ fails loudly rather than pricing with the old one."""
-    native: NativeState | None = None
-    known_frozen = getattr(instrument, "_frozen_natively", False)
-    try:
-        if isinstance(instrument, ql.BasketOption):  # reading its weights will disturb its native engine
-            native = take_over(instrument, known_frozen, spread_witness())
-        elif isinstance(instrument, ql.MargrabeOption):
-            native = take_over(instrument, known_frozen)
-        if isinstance(instrument, Attached):
-            terms = instrument._read_terms(engine)
-        else:
-            terms = _read_option(instrument, engine, None, native.complaint if native else "")
-            _adopt(instrument)._option_terms = terms  # type: ignore[attr-defined]
-            terms = terms and _as_seen_by(engine, terms)
-    except RefusedError:
-        if native is not None and native.frozen is not None:
-            _adopt(instrument)._use(native.engine, None, native.frozen)
-        elif native is not None:
-            ql.Instrument.setPricingEngine(instrument, native.engine)
-        raise
-    instrument._use(engine, terms, (native or take_over(instrument, known_frozen)).frozen)
-    if not wheel.CAN_DEFER:  # its observers last heard of it half way here
-        instrument._attachment.notify()
 
 
 def attach(instrument: Instrument, engine: PricingEngine) -> Instrument:
@@ -370,11 +351,15 @@ def attach(instrument: Instrument, engine: PricingEngine) -> Instrument:
             f"instrument is a {type(subject).__name__}; for {type(engine).__name__} it must be a "
             f"{engine.instrument_type.__name__}"
         )
-    with wheel.deferred_updates():  # observers see the finished change, and nothing on the way to it
-        if isinstance(subject, Attached) and subject._attachment is not None:
-            subject._use(engine, subject._read_terms(engine))
-        else:
-            _leave_native(subject, engine)
+    if isinstance(subject, Attached):
+        terms = subject._read_terms(engine)
+    else:  # a trade that is refused keeps its class
+        known = _read_option(subject, engine, None)
+        subject.__class__ = _attached_class(subject.__class__)
+        subject._option_terms = known
+        terms = known and _as_seen_by(engine, known)
+    delegate_of(engine).catch_up(engine)
+    subject._use(engine, terms)
     return instrument
 
 
@@ -394,10 +379,27 @@ def is_frozen(instrument: ql.Instrument) -> bool:
     return isinstance(instrument, Attached) and instrument._attachment is not None and instrument._attachment.frozen
 
 
-def setup_of(instrument: Attached) -> Node:
-    """What changes when the instrument changes its engine, or is frozen or unfrozen."""
-    instrument._setup = instrument._setup or Node()
-    return instrument._setup
+def own_class(instrument: ql.Instrument) -> type:
+    """The class of qlext's whose methods an attached instrument has, unless a user has overridden them."""
+    return _own_class(instrument.__class__)
+
+
+@functools.lru_cache(maxsize=256)
+def _own_class(kind: type) -> type:
+    return next(base for base in kind.__mro__ if issubclass(base, Attached) and not is_users(base))
+
+
+def needs_python(instrument: ql.Instrument) -> bool:
+    """Whether its ``NPV()`` can differ from the C++ object's."""
+    if not isinstance(instrument, Attached):
+        return overrides(instrument, ql.Instrument, "NPV")
+    is_native = isinstance(instrument, ATTACHABLE) and instrument._attachment is None
+    return not is_native or overrides(instrument, Attached, "NPV")
+
+
+def revisions_of(instruments: Sequence[ql.Instrument]) -> list[int]:
+    """Each is another number once that instrument has changed its engine, or been frozen, unfrozen or recalculated."""
+    return [getattr(instrument, "_revision", 0) for instrument in instruments]
 
 
 def description_of(instrument: ql.Instrument) -> str:

@@ -1,45 +1,41 @@
 """Native QuantLib objects whose values come from Python, and the opt-in patches that use them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import QuantLib as ql
 
 from qlext._arguments import wrong_type
+from qlext._bridge.components import as_component
 from qlext._bridge.engine import PricingEngine
-from qlext._bridge.instrument import ATTACHABLE, Attached, attach
-from qlext._bridge.observe import Node, Pending, Source
+from qlext._bridge.instrument import ATTACHABLE, Attached, attach, needs_python
+from qlext._bridge.observe import Source, is_since, last_change, now
 from qlext._errors import warn
 
+_TRIES = 3  # for a value from one state of the market, while another thread moves it
 
-class _LiveValue(Node):
-    def __init__(self, value: Callable[[], float], inputs: Iterable[Node]) -> None:
-        super().__init__(inputs)
-        self._value = value
-        self.trigger = ql.SimpleQuote(0.0)
 
-    def forget(self, pending: Pending) -> None:
-        pending.append(lambda: self.trigger.setValue(self.trigger.value() + 1.0))
+def live_quote(value: Callable[[], float], *watched: Any) -> ql.QuoteHandle:
+    """A handle to a quote that calls ``value``, and notifies when one of ``watched`` does."""
+    source = Source(*watched)
 
-    def evaluate(self, _: float) -> float:
+    def evaluate(_: float) -> float:
         try:
-            return self._value()
+            for _ in range(_TRIES):  # C++ keeps what this gives, even if it was told of a change on the way
+                moment, found = now(), value()
+                if not is_since(last_change(source.counter), moment):
+                    break
+            return found
         except Exception as error:  # C++ will say only "failed to call Python function"
             warn(f"a value that QuantLib asked of qlext failed: {error}", UserWarning)
             raise
-        finally:
-            self.arm()
 
-
-def live_quote(value: Callable[[], float], *inputs: Node) -> ql.QuoteHandle:
-    """A handle to a quote that calls ``value``, and notifies when one of ``inputs`` changes."""
-    live = _LiveValue(value, inputs)
-    return ql.QuoteHandle(ql.DerivedQuote(ql.QuoteHandle(live.trigger), live.evaluate))
+    return ql.QuoteHandle(ql.DerivedQuote(ql.QuoteHandle(source.quote), evaluate))
 
 
 class _NativeView(ql.Stock):
     def __init__(self, instrument: ql.Instrument) -> None:
-        super().__init__(live_quote(lambda: instrument.NPV(), Source(instrument)))  # late: attach may change NPV
+        super().__init__(live_quote(lambda: instrument.NPV(), instrument))  # late: attach may change NPV
         self._instrument = instrument
 
     def NPV(self) -> float:
@@ -79,8 +75,11 @@ def _set_pricing_engine(original: Callable[..., None]) -> Callable[..., None]:
 def _add_component(original: Callable[..., None]) -> Callable[..., None]:
     def add(self: ql.CompositeInstrument, instrument: ql.Instrument, multiplier: float = 1.0) -> None:
         # An option with a native engine is wrapped too, since it may be given a Python one later.
-        wrapped = isinstance(instrument, (Attached, *ATTACHABLE))
-        original(self, as_native(instrument) if wrapped else instrument, multiplier)
+        if isinstance(instrument, (Attached, *ATTACHABLE)):
+            component = as_component(instrument)
+            component.kept = instrument if needs_python(instrument) else None
+            instrument = ql.Stock(live_quote(component.value, instrument))
+        original(self, instrument, multiplier)
 
     return add
 

@@ -1,132 +1,111 @@
-"""Carries QuantLib's notifications to the results that depend on them.
+"""Hears that the market has changed.
 
-A `Source` hears from QuantLib. Any other node *arms* itself when it has something to forget, and is disarmed by
-the first change, as a ``ql.LazyObject`` is. So a market move costs nothing for options that nobody has priced.
-Inputs are held strongly and dependents weakly: no cycles, so a dropped instrument is freed at once.
+Changes are numbered in order, across the process, and each thing that a price depends on is a `Node` that holds the
+number of its latest. A result keeps the *moment* at which it was read, and holds until one of its nodes has changed
+since. So nothing has to be told for a price to be right: a tick sets one number, in C, and is over.
 """
 
 import functools
-import gc
+import itertools
 import weakref
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import QuantLib as ql
 
 from qlext._bridge import wheel
+from qlext._bridge.relay import Relay
 
-Pending = list[Callable[[], None]]
 Built = TypeVar("Built")
+
+_set_number = wheel.method(ql.SimpleQuote, "setValue")
+last_change = wheel.method(ql.QuoteHandle, "value")  # takes a node's `counter`
+
+# Moments count down, since how many numbers are left is all that an iterator will tell without giving one.
+_START = 2**52  # a float holds every whole number up to here
+_numbers = iter(range(_START, 0, -1))
+now: Callable[[], int] = _numbers.__length_hint__  # type: ignore[attr-defined]  # the next change's number
+
+
+def is_since(change: Any, moment: int) -> Any:
+    """Whether the change with that number, or each in an array, came after that moment."""
+    return change <= moment
+
+
+class Setups:
+    """``epoch`` is another object after any engine's inputs or any instrument's engine have changed.
+
+    While it is the same, what a trade depends on needn't be worked out again.
+    """
+
+    epoch: ClassVar[object] = object()
+
+    @staticmethod
+    def changed() -> None:
+        Setups.epoch = object()
 
 
 class Node:
-    def __init__(self, inputs: Iterable["Node"] = ()) -> None:
-        self.armed = False
-        self.forgets = type(self).forget is not Node.forget  # most only pass the news on
-        self.dependents: set[weakref.ref[Node]] = set()
-        self.reference = weakref.ref(self)
-        hash(self.reference)  # while it is alive, so that `__del__` can still find it in a set
-        self.inputs = list(inputs)
+    """The number of its last change is the value of a quote, so that C can set it and C++ can observe it."""
 
-    def forget(self, pending: Pending) -> None:
-        """Drop what is kept. Calls added to ``pending`` run once every affected node has done so."""
+    inputs: Sequence["Node"] = ()
+    is_polled = False  # whether it can change in silence, so that `poll` must be called
 
-    def arm(self) -> None:
-        """Ask to be told of the next change to any input."""
-        self.armed, reference = True, self.reference
-        for node in self.inputs:
-            node.dependents.add(reference)
-            if not node.armed:
-                node.arm()
+    def __init__(self) -> None:
+        self.quote = ql.SimpleQuote(_START + 1)
+        self.counter = wheel.unwrap(ql.QuoteHandle(self.quote))
+        self._changes = map(_set_number, itertools.repeat(wheel.unwrap(self.quote)), _numbers)
 
     def changed(self) -> None:
-        self.armed = True  # so that it is reached
-        _pass_on({self.reference})
+        next(self._changes)
 
-    def set_inputs(self, inputs: Iterable["Node"]) -> None:
-        for node in self.inputs:
-            node.dependents.discard(self.reference)
-        self.inputs = list(inputs)
+    def poll(self) -> None:
+        """Look for a change that nobody announced, and call `changed` if there is one."""
 
-    def upstream(self) -> set["Node"]:
-        found: set[Node] = set()
-        waiting = list(self.inputs)
-        while waiting:
-            if (node := waiting.pop()) not in found:
-                found.add(node)
-                waiting += node.inputs
-        return found
-
-    def __del__(self) -> None:
-        if hasattr(self, "inputs"):  # or construction was interrupted
-            self.set_inputs(())
+    def forget(self) -> None:
+        """Drop whatever is kept between calculations."""
 
 
-def _pass_on(references: set["weakref.ref[Node]"]) -> None:
-    """Disarm these nodes and all that depend on them. It empties each set that it goes through."""
-    if not references:
-        return
-    # A collection now could destroy the very observers that C++ is calling, if their owners are garbage.
-    was_collecting = gc.isenabled()
-    try:
-        gc.disable()
-        pending: Pending = []
-        waiting = [references]
-        for references in waiting:
-            while references:
-                node = references.pop()()
-                if node is not None and node.armed:
-                    node.armed = False
-                    if node.forgets:
-                        node.forget(pending)
-                    if node.dependents:
-                        waiting.append(node.dependents)
-        failure = None
-        for call in pending:
-            try:
-                call()
-            except RuntimeError as error:  # one failing observer mustn't leave the others stale
-                failure = error
-        if failure is not None:
-            raise failure
-    finally:
-        if was_collecting:
-            gc.enable()
+def upstream(roots: Iterable[Node], leave_out: Callable[[Node], bool] | None = None) -> list[Node]:
+    """Those nodes, and all that they depend on."""
+    found = list(roots)
+    seen = set(found)
+    for node in found:
+        for other in node.inputs:
+            if other not in seen and not (leave_out and leave_out(other)):
+                seen.add(other)
+                found.append(other)
+    return found
 
 
 class Source(Node):
-    """Hears from QuantLib objects or handles, and keeps them alive."""
+    """Hears from QuantLib objects or handles. It keeps the C++ objects alive, and not their Python proxies."""
 
     _shared: ClassVar["weakref.WeakValueDictionary[int, Source]"] = weakref.WeakValueDictionary()
+    instrument: "weakref.ref[ql.Instrument] | None" = None  # what it hears from, if that is an instrument
 
     def __init__(self, *watched: Any) -> None:
         super().__init__()
-        self.watched, self.armed = watched, True  # it always listens
-        # The observer holds its callback out of the garbage collector's sight, so it must not hold `self`.
-        self._observer = ql.Observer(functools.partial(_pass_on, self.dependents))
-        for value in watched:
-            self._observer.registerWith(wheel.as_observable(value))
-
-    def changed(self) -> None:
-        _pass_on(self.dependents)
+        self._relay = Relay(self._changes, map(wheel.as_observable, watched))
 
     @staticmethod
     def of(watched: Any) -> "Source":
-        """The one source for that object, so that its move is one Python call however many engines use it."""
+        """The one source for that object, so that its move is one call however many engines use it."""
         key = wheel.address(watched)
         source = Source._shared.get(key)
         if source is None:
             source = Source._shared[key] = (Section if isinstance(watched, ql.SmileSection) else Source)(watched)
+        if isinstance(watched, ql.Instrument):
+            source.instrument = weakref.ref(watched)
         return source
 
 
 class Section(Source):
     """A smile section may follow the evaluation date without saying so, and may do it after we have heard."""
 
-    alive: ClassVar[int] = 0
+    is_polled = True
 
     def __init__(self, section: ql.SmileSection) -> None:
-        Section.alive += 1
         super().__init__(section)
         self._section, self._time = section, section.exerciseTime()
 
@@ -135,30 +114,69 @@ class Section(Source):
             self._time = time
             self.changed()
 
-    def __del__(self) -> None:
-        type(self).alive -= 1
 
+class ProcessParts(Node):
+    """A Black-Scholes process's spot, curves and surface. A curve that many processes share is then heard once."""
 
-class Kept(Node):
-    """What an engine found costly to build, until one of ``watched`` or the evaluation date notifies."""
+    _shared: ClassVar["weakref.WeakValueDictionary[int, ProcessParts]"] = weakref.WeakValueDictionary()
 
-    def __init__(self, *watched: Any) -> None:
-        super().__init__([clock(), *map(Source.of, watched)])
-        self._items: dict[Hashable, tuple[object, Any]] = {}
+    def __init__(self, process: ql.GeneralizedBlackScholesProcess) -> None:
+        super().__init__()
+        self._process = wheel.unwrap(process)  # held, so that its address isn't reused
+        handles = process.stateVariable(), process.dividendYield(), process.riskFreeRate(), process.blackVolatility()
+        self.inputs = list(map(Source.of, handles))
 
-    def forget(self, pending: Pending) -> None:
-        self._items.clear()
-
-    def get(self, key: Hashable, sample: object, build: Callable[[], Built]) -> Built:
-        """``sample`` is a fresh reading of the market, which catches a change that nobody announced."""
-        found = self._items.get(key)
-        if found is None or found[0] != sample:
-            found = self._items[key] = sample, build()
-            self.arm()
-        return found[1]
+    @staticmethod
+    def of(process: ql.GeneralizedBlackScholesProcess) -> "ProcessParts":
+        key = wheel.address(process)
+        parts = ProcessParts._shared.get(key)
+        if parts is None:
+            parts = ProcessParts._shared[key] = ProcessParts(process)
+        return parts
 
 
 @functools.cache
 def clock() -> Source:
     """The evaluation date, which the wheel shows only through structures that float with it."""
     return Source(ql.BlackConstantVol(0, ql.NullCalendar(), 0.0, ql.Actual365Fixed()))
+
+
+class Watch:
+    """Some nodes and all that they depend on. It doesn't keep them alive."""
+
+    def __init__(self, roots: Iterable[Node], leave_out: Callable[[Node], bool] | None = None) -> None:
+        self.epoch = Setups.epoch
+        nodes = upstream(roots, leave_out)
+        self.quotes = [node.quote for node in nodes]
+        self.polled = [weakref.ref(node) for node in nodes if node.is_polled]
+        self._counters = [node.counter for node in nodes]
+
+    def poll(self) -> None:
+        for reference in self.polled:
+            if (node := reference()) is not None:
+                node.poll()
+
+    def has_changed_since(self, moment: int) -> bool:
+        return is_since(min(map(last_change, self._counters)), moment)
+
+
+class Kept:
+    """What an engine found costly to build, until one of ``nodes`` or the evaluation date changes."""
+
+    def __init__(self, *nodes: Node) -> None:
+        self._sources = [clock(), *nodes]
+        self._watch = Watch(self._sources)
+        self.forget()
+
+    def forget(self) -> None:
+        self._since: tuple[int, dict[Hashable, tuple[object, Any]]] = now(), {}
+
+    def get(self, key: Hashable, sample: object, build: Callable[[], Built]) -> Built:
+        """``sample`` is a fresh reading of the market, which catches a change that nobody announced."""
+        if self._watch.has_changed_since(self._since[0]):
+            self.forget()
+        items = self._since[1]
+        found = items.get(key)
+        if found is None or found[0] != sample:
+            found = items[key] = sample, build()
+        return found[1]

@@ -11,7 +11,7 @@ from qlext._bridge import wheel
 from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms
 from qlext._errors import RefusedError
 
-FAR = 2.0**600  # so far beyond any strike that subtracting one changes nothing
+_FAR = 2.0**600  # so far beyond any strike that subtracting one changes nothing
 _PLAIN_KEEPS_NAN = math.isnan(ql.PlainVanillaPayoff(ql.Option.Call, 0.0)(math.nan))
 _ROUND = [float(f"{digits}e{exponent}") for exponent in range(-6, 3) for digits in range(100, 1000)]
 _RUNGS = sorted({*_ROUND, *(2.0**exponent for exponent in range(-1074, 1024))})
@@ -23,7 +23,7 @@ _evaluate = wheel.method(ql.Payoff, "__call__")
 Function = Callable[[float], float]
 
 
-def find_edge(pays: Function, outside: float, inside: float) -> tuple[float, float]:
+def _find_edge(pays: Function, outside: float, inside: float) -> tuple[float, float]:
     """The two neighbouring floats between which ``pays`` stops being 0."""
     sign = 1.0 if outside < inside else -1.0
     ladder, inward = _LADDERS[sign], sign * math.inf
@@ -47,7 +47,7 @@ def find_edge(pays: Function, outside: float, inside: float) -> tuple[float, flo
     return outside, inside
 
 
-def shortest(estimate: float, fits: Callable[[float], bool]) -> float:
+def _shortest(estimate: float, fits: Callable[[float], bool]) -> float:
     """The number with the fewest digits that ``fits``, where rounding hides the last bits of the true one."""
     roundings = (float(f"{estimate:.{digits}e}") for digits in range(16))
     return next(filter(fits, roundings), estimate)
@@ -80,7 +80,7 @@ def read_payoff(native: ql.Payoff) -> OptionTerms:
     """The terms of a payoff on one number. A basket payoff, when called, is its inner payoff."""
     payoff = functools.partial(_evaluate, wheel.unwrap(native))
     try:
-        below, above = payoff(-FAR), payoff(FAR)
+        below, above = payoff(-_FAR), payoff(_FAR)
     except RuntimeError as error:
         raise _unrecognised(f"it can't be evaluated: {error}") from None
     if below == above == 0.0:
@@ -92,16 +92,16 @@ def read_payoff(native: ql.Payoff) -> OptionTerms:
         raise _unrecognised(f"it pays {extreme}")
     # An asset call at 0, and a gap with equal strikes, pay just what a plain option pays, but have another
     # strike sensitivity. The plain payoff alone passes a NaN through.
-    may_be_plain = extreme == FAR and math.isnan(payoff(math.nan)) == _PLAIN_KEEPS_NAN
+    may_be_plain = extreme == _FAR and math.isnan(payoff(math.nan)) == _PLAIN_KEEPS_NAN
     if may_be_plain and (strike := _plain_strike(payoff, side)) is not None:
         return OptionTerms("plain", side, strike)
 
-    last_out, first_in = find_edge(payoff, -side * FAR, side * FAR)
+    last_out, first_in = _find_edge(payoff, -side * _FAR, side * _FAR)
     if payoff(first_in) == extreme:
         return OptionTerms("cash", side, last_out, cash=extreme)
     before = math.nextafter(last_out, -side * math.inf)
     if payoff(before) != 0.0:  # that zero was in the money: an asset at 0, or a gap at its second strike
-        last_out, first_in = find_edge(payoff, -side * FAR, before)
+        last_out, first_in = _find_edge(payoff, -side * _FAR, before)
     paid = payoff(first_in)
     points = [first_in + side * step * (abs(first_in) + abs(paid) + 1e-9) for step in (0.0, 0.37, 1.9, 1e3)]
     points += [0.0] if side * first_in < 0.0 else []
@@ -120,10 +120,10 @@ def read_payoff(native: ql.Payoff) -> OptionTerms:
         return OptionTerms("asset", side, last_out)
     if is_second_strike(last_out):
         return OptionTerms("gap", side, last_out, second_strike=last_out)
-    if extreme == FAR:
+    if extreme == _FAR:
         second = first_in - side * paid
         nearby = second + side * 0.25 * abs(second)
         if side * (nearby - first_in) >= 0.0:
             second = nearby - side * payoff(nearby)
-        return OptionTerms("gap", side, first_in, second_strike=shortest(second, is_second_strike))
+        return OptionTerms("gap", side, first_in, second_strike=_shortest(second, is_second_strike))
     raise _unrecognised("in the money it is neither constant nor one for one with the underlying")

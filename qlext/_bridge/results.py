@@ -4,29 +4,41 @@ import copy
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 import QuantLib as ql
 
 from qlext._arguments import wrong_type
 from qlext._bridge import wheel
-from qlext._bridge.engine import PricingEngine, node_of, observe_attributes, price_of
-from qlext._bridge.observe import Node, Pending, Section, clock
+from qlext._bridge.engine import OTHER_RESULTS, PricingEngine, delegate_of
+from qlext._bridge.herald import Herald, notifications
+from qlext._bridge.observe import Node, Setups, Source, Watch, clock, now, upstream
+from qlext._bridge.terms import OptionTerms
 from qlext._errors import NotProvidedError, PricingError
 from qlext.formulas._arrays import Array, reals
 
-_freeze, _unfreeze, _is_expired = (wheel.method(ql.Instrument, name) for name in ("freeze", "unfreeze", "isExpired"))
+_is_expired = wheel.method(ql.Instrument, "isExpired")
 _forwards_all = ql.LazyObject.forwardsAllNotifications
-_NONE: Mapping[str, float] = {}
 
 # By name: "value", and what the engine's other methods gave. Any of them may be a `Failure`.
 Results = dict[str, Any]
-_LAZY = ("greeks", "error_estimate", "additional_results")
+# The moment up to which the results are known to hold, the results, and the engine's reading of the market. It is
+# a bare tuple, since a named one would add a tenth to a reprice.
+_Calculation = tuple[int, Results, Any]
 _EXPIRED: Results = {"value": 0.0, "greeks": {}, "error_estimate": 0.0, "additional_results": {}}
-# For a built-in engine's lazy methods, the form that also takes the reading behind the value.
-FROM_READING: dict[object, Callable[[Any, Any, Any], Any]] = {}
+
+
+_NOT_YET = Watch([clock()])  # it is of an earlier epoch than any attachment
+
+
+def _bare_copy(error: Exception) -> Exception:
+    """The same error without a traceback or a cause, which would keep their frames alive."""
+    fresh = type(error).__new__(type(error), *error.args)
+    fresh.args = error.args
+    vars(fresh).update(vars(error))
+    return fresh
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,57 +47,63 @@ class Failure:
 
     error: Exception
 
+    def raise_again(self) -> NoReturn:
+        raise _bare_copy(self.error)
+
 
 def attempt(call: Callable[..., Any], *arguments: object) -> Any:
     try:
         return call(*arguments)
     except Exception as error:
-        return Failure(error.with_traceback(None))
+        return Failure(_bare_copy(error))
 
 
-class Attachment(Node):
-    """Armed while a native instrument would count as calculated, or as failed.
+class Attachment:
+    """``engine`` is a native one, or ``None``, only while frozen results wait to be handed back to it.
 
-    ``engine`` is a native one, or ``None``, only while frozen results wait to be handed back to it.
+    Attributes:
+        terms: None for a basket that had expired when it was attached. It is read if the date goes back.
+        held: The results while it is frozen, and otherwise None.
     """
 
-    def __init__(self, instrument: ql.Instrument, engine: Any, terms: Any, inputs: Iterable[Node]) -> None:
+    def __init__(
+        self, instrument: ql.Instrument, engine: Any, terms: Any, inputs: Sequence[Node], held: Results | None
+    ) -> None:
+        self.engine, self.terms, self.held = engine, terms, held
         self.is_python = isinstance(engine, PricingEngine)
-        if self.is_python:
-            observe_attributes(engine, instrument)
-            self._price = price_of(engine)
-        self._reading: Any = None  # of the market that gave the value, from which the other results come too
-        super().__init__([node_of(engine) if self.is_python else clock(), *inputs])
-        self.engine = engine
-        self.terms = terms  # None for a basket that had expired, since those can't be read
-        self.results: Results = {}
-        self.frozen = False
-        self.is_current = False  # whether the results are today's market's
-        # The results again, while they can be handed out without any check.
-        self.value: float | None = None
-        self.greeks: Mapping[str, float] = _NONE
+        self._root: Any = delegate_of(engine) if self.is_python else clock()
+        self._inputs = inputs
         self._unwrapped = wheel.unwrap(instrument)
         self._expires_natively = type(instrument).isExpired is ql.Instrument.isExpired
-        self._forwards_all = _forwards_all()
-        self._sections: list[Section] = []
-        if self._forwards_all:
-            self.arm()
+        self._herald = Herald(instrument, always=_forwards_all())
+        self._watch = _NOT_YET
+        self._latest: _Calculation | None = None  # replaced whole, so that no signal or thread leaves it half made
+        if self._herald.always and held is None:
+            self._herald.arm(self._rewatch())
 
-    def forget(self, pending: Pending) -> None:
-        self.is_current, self.value, self.greeks = False, None, _NONE
-        if self._forwards_all:
-            pending.append(self.arm)
-        if not self.frozen:
-            pending.append(self.notify)
+    @property
+    def frozen(self) -> bool:
+        return self.held is not None
 
-    def notify(self) -> None:
-        """Tell the instrument's own observers. Unfreezing is the one way in that the wheel leaves open."""
-        _freeze(self._unwrapped)
-        _unfreeze(self._unwrapped)
+    def upstream(self) -> list[Node]:
+        return upstream([self._root, *self._inputs])
 
-    def hold(self, results: Results) -> None:
-        """Start frozen, on another engine's results."""
-        self.results, self.frozen = results, True
+    def _is_priced_here(self, node: Node) -> bool:
+        """An engine may hold instruments that it prices. To follow them would be to follow itself, without end."""
+        if type(node) is not Source or node.instrument is None:
+            return False
+        other = getattr(node.instrument(), "_attachment", None)
+        return other is not None and other.is_python and other._root in upstream([self._root])
+
+    def _rewatch(self) -> Watch:
+        self._watch = Watch([self._root, *self._inputs], self._is_priced_here)
+        return self._watch
+
+    def retire(self) -> bool:
+        """Stop telling the instrument's observers, and say whether they were waiting to be told."""
+        was_armed = bool(self._herald.armed)
+        self._herald.armed.clear()
+        return was_armed
 
     def live_terms(self, instrument: ql.Instrument) -> Any:
         """The terms of an instrument that is known to be unexpired."""
@@ -93,33 +111,46 @@ class Attachment(Node):
             self.terms = instrument._read_terms(self.engine)
         return self.terms
 
-    def npv(self, instrument: ql.Instrument) -> float:
-        if Section.alive and not self.frozen:
-            if not self.is_current:
-                self._sections = [node for node in self.upstream() if isinstance(node, Section)]
-            for section in self._sections:
-                section.poll()
-        if not self.is_current:
+    def current(self, instrument: ql.Instrument) -> _Calculation:
+        """The frozen results, or else the latest if they still hold, or else new ones."""
+        if self.held is not None:
+            if instrument.isExpired():
+                self.held = _EXPIRED
+            return 0, self.held, None
+        latest = self._latest
+        if latest is None or not self._herald.armed:  # once told, observers hear again only after a calculation
+            return self._calculate(instrument)
+        if self._watch.polled:
+            self._watch.poll()
+        if (moment := now()) != latest[0]:
+            if self._watch.has_changed_since(latest[0]):
+                return self._calculate(instrument)
+            self._latest = moment, latest[1], latest[2]
+        return latest
+
+    def _calculate(self, instrument: ql.Instrument) -> _Calculation:
+        watch = self._watch if self._watch.epoch is Setups.epoch else self._rewatch()
+        if watch.polled:
+            watch.poll()
+        moment = now()  # before the market is read, so that a tick in the middle leaves the results out of date
+        self._latest = None
+        try:
             if _is_expired(self._unwrapped) if self._expires_natively else instrument.isExpired():
-                self.results, self.is_current = _EXPIRED, True
-                self.arm()
-            elif not self.frozen:
-                try:
-                    value, self._reading = self._price(self.terms or self.live_terms(instrument))
-                    if type(value) is not float or value - value != 0.0:
-                        value = self._number("the value", value)
-                    self.results, self.is_current = {"value": value}, True
-                finally:
-                    self.arm()
-                if not self._sections:
-                    self.value = value
-                return value
-        value = self.results["value"]
-        if type(value) is Failure:
-            raise value.error
-        if self.is_current and not self._sections:
-            self.value = value
-        return value
+                results, reading = _EXPIRED, None
+            else:
+                root, terms = self._root, self.terms or self.live_terms(instrument)
+                shortcut = root.shortcut if type(terms) is OptionTerms else None
+                value, reading = shortcut(terms) if shortcut else root.price(self.engine, terms)
+                is_finite = type(value) is float and value - value == 0.0
+                results = {"value": value if is_finite else self._number("the value", value)}
+        finally:  # as in QuantLib, observers hear of the next change after a failure too
+            if watch.epoch is not Setups.epoch:
+                watch = self._rewatch()
+            self._herald.arm(watch)
+        self._latest = latest = moment, results, reading
+        if moment != now() and watch.has_changed_since(moment):
+            self._herald.catch_up()
+        return latest
 
     def _number(self, name: str, value: object) -> float:
         source = f"{name} from {type(self.engine).__name__}"
@@ -130,78 +161,93 @@ class Attachment(Node):
         return float(value)
 
     def _provided(self, name: str, value: object) -> float:
-        if self.results is _EXPIRED:
-            return 0.0
         if value is None:
             raise NotProvidedError(f"{name} not provided by {type(self.engine).__name__} for this option")
         return self._number(name, value)
 
-    def _lazy(self, instrument: ql.Instrument, method: str) -> Any:
-        """What the engine's ``method`` gives, worked out once per market state."""
-        if self.value is None:
-            self.npv(instrument)
-        results = self.results
-        if method not in results:
-            give = getattr(self.engine, method)
-            if self._reading is not None and (lean := FROM_READING.get(getattr(give, "__func__", None))):
-                results[method] = lean(give.__self__, self.terms, self._reading)
-            else:
-                results[method] = give(self.terms)
-        if type(results[method]) is Failure:
-            raise results[method].error
-        return results[method]
+    def _result(self, results: Results, reading: Any, method: str) -> Any:
+        """What the engine's ``method`` gives, worked out once for each calculation."""
+        if method not in results and type(results["value"]) is not Failure:
+            results[method] = self._root.result(self.engine, method, self.terms, reading)
+        found = results["value"] if type(results["value"]) is Failure else results[method]
+        if type(found) is Failure:
+            found.raise_again()
+        return found
 
     def greek(self, instrument: ql.Instrument, name: str) -> float:
-        greeks = self._lazy(instrument, "greeks") or _NONE
-        if self.value is not None and type(greeks) is dict:
-            self.greeks = greeks
-        return self._provided(name, greeks.get(name))
+        _, results, reading = self.current(instrument)
+        greeks = results.get("greeks")
+        if type(greeks) is not dict:
+            greeks = self._result(results, reading, "greeks") or {}
+        value = greeks.get(name)
+        if type(value) is float and value - value == 0.0:
+            return value
+        return 0.0 if results is _EXPIRED else self._provided(name, value)
 
     def array(self, instrument: ql.Instrument, name: str) -> Array:
-        found = (self._lazy(instrument, "greeks") or _NONE).get(name)
-        if self.results is _EXPIRED:
+        _, results, reading = self.current(instrument)
+        if results is _EXPIRED:
             count = len(self.terms.weights if self.terms else getattr(self.engine, "processes", ()))
             return np.zeros(count if name in ("deltas", "vegas") else (count, count))
+        found = (self._result(results, reading, "greeks") or {}).get(name)
         if found is None:
             self._provided(name, None)
         return reals(f"{name} from {type(self.engine).__name__}", np.asarray(found)).astype(float)
 
     def error_estimate(self, instrument: ql.Instrument) -> float:
-        return self._provided("error estimate", self._lazy(instrument, "error_estimate"))
+        return self._provided("error estimate", self._result(*self.current(instrument)[1:], "error_estimate"))
 
     def additional_results(self, instrument: ql.Instrument) -> dict[str, Any]:
-        return _copy(dict(self._lazy(instrument, "additional_results") or {}))
+        return _copy(dict(self._result(*self.current(instrument)[1:], "additional_results") or {}))
+
+    def _every_result(self, instrument: ql.Instrument) -> Results:
+        """They are worked out now, since the market that the lazy ones need may be gone later."""
+        _, results, reading = self.current(instrument)
+        if results is _EXPIRED:
+            return results
+        return results | {method: attempt(self._result, results, reading, method) for method in OTHER_RESULTS}
 
     def freeze(self, instrument: ql.Instrument) -> None:
-        """Work out every result now, since the market that the lazy ones need may be gone later."""
-        if not self.frozen:
-            results = {"value": attempt(self.npv, instrument)}
-            if type(results["value"]) is not Failure:
-                results |= {method: attempt(self._lazy, instrument, method) for method in _LAZY}
-            self.results, self.frozen = self.results if self.results is _EXPIRED else results, True
+        if self.held is None:
+            results = attempt(self._every_result, instrument)
+            self.held = {"value": results} if type(results) is Failure else results
+            self.retire()
 
-    def unfreeze(self) -> None:
-        if self.frozen:
-            self.frozen = False
-            self.notify()
+    def unfreeze(self, instrument: ql.Instrument) -> None:
+        if self.held is not None:
+            self._herald.arm(self._rewatch())
+            self.held = None
+            notify(instrument)
 
-    def forget_upstream(self) -> None:
-        """Drop whatever the engine has kept, for changes that QuantLib didn't announce."""
+    def _forget(self) -> None:
+        """Drop the results and whatever the engine has kept, for changes that QuantLib didn't announce."""
+        self._latest = None
         for node in self.upstream():
-            node.forget([])
+            node.forget()
+
+    def deep_update(self) -> None:
+        self._forget()
+        self._herald.catch_up()
 
     def recalculate(self, instrument: ql.Instrument) -> None:
-        frozen, held = self.frozen, self.results
-        self.frozen, self.is_current, self.value, self.greeks = False, False, None, _NONE
-        self.forget_upstream()
+        held = self.held
+        self._forget()
         try:
-            self.npv(instrument)
-            if frozen:
-                self.freeze(instrument)
+            self.held = None
+            if held is None:
+                self.current(instrument)
+            else:
+                held = self._every_result(instrument)
         finally:
-            if frozen and not self.frozen:
-                self.hold(held)
-            self.notify()
+            self.held = held
+            if held is not None:
+                self.retire()
+            notify(instrument)
+
+
+def notify(instrument: ql.Instrument) -> None:
+    """Tell the instrument's observers now."""
+    next(notifications(instrument))
 
 
 def _copy(value: Any) -> Any:

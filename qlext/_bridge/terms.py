@@ -30,7 +30,6 @@ class Contract(NamedTuple):
     expiry: int
     payment: int
     weights: tuple[float, ...]
-    weights_are_relative: bool  # only their ratios are known
 
 
 @dataclass(frozen=True)
@@ -54,12 +53,12 @@ class OptionTerms:
     second_strike: float | None = None
     expiry: ql.Date = None
     weights: tuple[float, ...] = (1.0,)
-    _weights_are_relative: bool = field(default=False, repr=False)
+    _weights_are_relative: bool = field(default=False, repr=False)  # unused, but in the released signature
 
     @cached_property
     def _contract(self) -> Contract:
         day = self.expiry.serialNumber()
-        return Contract(parts_of(self), self.strike, day, day, self.weights, self._weights_are_relative)
+        return Contract(parts_of(self), self.strike, day, day, self.weights)
 
 
 contract_of: Callable[[OptionTerms], Contract] = operator.attrgetter("_contract")

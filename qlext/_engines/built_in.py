@@ -1,43 +1,213 @@
 """The public face of a built-in engine: its arguments as attributes, in front of a `Pricer`."""
 
-import dataclasses
-import functools
 import inspect
+import sys
+import weakref
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import CodeType
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-from qlext._bridge.engine import PricingEngine, follow, is_users
-from qlext._bridge.observe import Node
-from qlext._bridge.results import FROM_READING
+import QuantLib as ql
+
+from qlext._bridge.delegate import Delegate, nodes_in
+from qlext._bridge.engine import OTHER_RESULTS, PricingEngine
+from qlext._bridge.observe import Node, ProcessParts, Source
+from qlext._bridge.ownership import is_users, overrides
+from qlext._engines.containers import contents_of, copy_of, is_editable
 from qlext._engines.pricer import Pricer
-from qlext._errors import RefusedError
+from qlext._errors import PricingError, RefusedError
 from qlext._instruments.cash_settled import CashTerms
 
-Result = TypeVar("Result")
 
+class _Setup(NamedTuple):
+    """The arguments, and the pricer that was built from them. It is replaced whole."""
 
-@dataclasses.dataclass(frozen=True)
-class _Setup:
     build: Callable[..., Pricer]
-    arguments: dict[str, Any]
-    settable: frozenset[str]  # less any names that a subclass uses for attributes of its own
+    arguments: dict[str, Any]  # with a private copy of each container
     pricer: Pricer
-    replaced: Node
+    nodes: list[Node]
 
 
-def _while_constructing(initialise: Callable[..., None]) -> Callable[..., None]:
-    @functools.wraps(initialise)
-    def marked(self: "BuiltInEngine", *arguments: Any, **options: Any) -> None:
-        vars(self)[_CONSTRUCTING] = vars(self).get(_CONSTRUCTING, 0) + 1
-        try:
-            initialise(self, *arguments, **options)
-        finally:
-            vars(self)[_CONSTRUCTING] -= 1
-
-    return marked
+def _despite_interruption(step: Callable[[], None]) -> None:
+    """Run a step that can be repeated. If a signal cuts it short, it runs again before the error goes on."""
+    try:
+        step()
+    except BaseException:
+        step()
+        raise
 
 
-_CONSTRUCTING, _SETUP = "_BuiltInEngine__constructing", "_BuiltInEngine__setup"
+def _running_constructors(engine: object) -> list[CodeType]:
+    """Each ``__init__`` of a user's subclass that is running on this engine."""
+    own = [vars(base)["__init__"] for base in type(engine).__mro__ if "__init__" in vars(base) and is_users(base)]
+    codes = {getattr(inspect.unwrap(constructor), "__code__", None) for constructor in own}
+    running, frame = [], sys._getframe() if codes else None
+    while frame is not None:
+        if frame.f_code in codes and frame.f_locals.get(frame.f_code.co_varnames[0]) is engine:
+            running.append(frame.f_code)
+        frame = frame.f_back
+    return running
+
+
+def _is_own(engine: object, name: str, value: object, arguments: dict[str, Any]) -> bool:
+    """Whether what a subclass's constructor stores under an argument's name is something else, as a percentage is.
+
+    None may be either, so it is the argument only if that constructor takes one by that name.
+    """
+    if value is None is arguments[name]:
+        return not any(name in code.co_varnames for code in _running_constructors(engine))
+    return value is not arguments[name]
+
+
+class _BuiltInDelegate(Delegate):
+    """Keeps what the engine shows and what it prices with the same.
+
+    A container argument is copied, so that the caller's later edits don't reach the engine. Reading the attribute
+    hands out another copy, and that one is polled, so that an edit to it counts as an assignment.
+    """
+
+    setup: _Setup | None = None
+
+    def __init__(self, engine: object) -> None:
+        super().__init__(engine)
+        self._engine = weakref.ref(engine)
+        self._is_subclassed = is_users(type(engine))
+        self._own_names: frozenset[str] = frozenset()  # arguments' names that a subclass uses for something else
+        self._given: dict[str, Any] = {}  # the arguments as they came
+        self._handed_out: dict[str, Any] = {}
+        self._fault = ""  # what is wrong with an edit in place
+
+    def _gather(self) -> list[Node]:
+        return super()._gather() + ([] if self.setup is None else self.setup.nodes)
+
+    def _node_for(self, argument: object) -> Node:
+        """qlext's own engines read only a process's parts. A subclass may read more, such as its local vol."""
+        is_process = isinstance(argument, ql.GeneralizedBlackScholesProcess)
+        return ProcessParts.of(argument) if is_process and not self._is_subclassed else Source.of(argument)
+
+    def _set_up(self, build: Callable[..., Pricer], arguments: dict[str, Any]) -> _Setup:
+        pricer = build(**arguments)
+        copies = {name: copy_of(value) for name, value in arguments.items()}
+        return _Setup(build, copies, pricer, nodes_in(copies, self._node_for))
+
+    def _adopt(self, engine: object, setup: _Setup, given: dict[str, Any]) -> None:
+        """``given`` are the arguments that have changed."""
+        self.setup, self._given, self._fault = setup, self._given | given, ""
+        self._handed_out = {name: shown for name, shown in self._handed_out.items() if name not in given}
+        self.is_polled = any(map(is_editable, setup.arguments.values()))
+        for name in given.keys() - self._own_names:
+            if is_editable(given[name]):
+                vars(engine).pop(name, None)
+            else:
+                vars(engine)[name] = given[name]
+        self.reprice()
+
+    def construct(self, engine: object, build: Callable[..., Pricer], arguments: dict[str, Any]) -> None:
+        setup = self._set_up(build, arguments)
+        if self.setup is None:
+            stored = vars(engine)
+            earlier = {name for name in arguments if name in stored and _is_own(engine, name, stored[name], arguments)}
+            self._own_names = frozenset(earlier | {name for name in arguments if hasattr(type(engine), name)})
+            for name in arguments.keys() - self._own_names:
+                self._assigned.pop(name, None)
+        self._adopt(engine, setup, arguments)
+
+    def is_argument(self, name: str) -> bool:
+        return self.setup is not None and name in self.setup.arguments and name not in self._own_names
+
+    def hand_out(self, name: str) -> Any:
+        assert self.setup is not None
+        return self._handed_out.setdefault(name, copy_of(self.setup.arguments[name]))
+
+    def _edited_arguments(self) -> dict[str, Any]:
+        assert self.setup is not None
+        return self.setup.arguments | self._handed_out
+
+    def assign(self, engine: Any, name: str, value: object, store: Callable[[], None]) -> None:
+        if self.setup is None or not self.is_argument(name):
+            super().assign(engine, name, value, store)
+        elif not _running_constructors(engine):
+            changes = engine._assigning(name, value)
+            setup = self._set_up(self.setup.build, self._edited_arguments() | changes)
+            _despite_interruption(lambda: self._adopt(engine, setup, changes))
+        elif _is_own(engine, name, value, self._given):
+            self._own_names |= {name}
+            super().assign(engine, name, value, store)
+
+    def poll(self) -> None:
+        if not self._handed_out or self.setup is None:
+            return
+        arguments, fault = self.setup.arguments, ""
+        edited = [
+            name for name, shown in self._handed_out.items() if contents_of(shown) != contents_of(arguments[name])
+        ]
+        if edited:
+            try:
+                self.setup = self._set_up(self.setup.build, self._edited_arguments())
+            except (TypeError, ValueError) as error:
+                fault = f"the engine's {edited[0]} was edited in place, and now {error}"
+        if fault != self._fault or (edited and not fault):
+            self._fault = fault
+            _despite_interruption(self.reprice)
+
+    def reprice(self) -> None:
+        is_direct = not self._fault and not overrides(self._engine(), BuiltInEngine, "calculate")
+        self.shortcut = self.setup.pricer.price if self.setup is not None and is_direct else None
+        super().reprice()
+
+    def forget(self) -> None:
+        for kept in () if self.setup is None else self.setup.pricer.kept:
+            kept.forget()
+
+    def _rescan(self, engine: object) -> None:
+        super()._rescan(engine)
+        self._assigned = {name: nodes for name, nodes in self._assigned.items() if not self.is_argument(name)}
+
+    def update(self, engine: object) -> None:
+        self.poll()
+        if self.setup is not None:  # a model may hold other quotes by now
+            self.setup = self.setup._replace(nodes=nodes_in(self.setup.arguments, self._node_for))
+        super().update(engine)
+
+    def catch_up(self, engine: object) -> None:
+        if self._is_subclassed:
+            super().catch_up(engine)
+
+    def take_after(self, original: Any, twin: object) -> None:
+        original.poll()
+        self.setup, self._own_names, self._given = original.setup, original._own_names, original._given
+        self.is_polled = original.is_polled
+        super().take_after(original, twin)
+
+    def pricer(self, terms: Any = None) -> Pricer:
+        """The one for those terms as they stand today."""
+        if self.setup is None:
+            raise RefusedError("the engine has no arguments; its constructor must call super().__init__")
+        if self._fault:
+            raise PricingError(self._fault)
+        return self.setup.pricer.serving(terms) if type(terms) is CashTerms else self.setup.pricer
+
+    def check(self, engine: Any, terms: Any) -> None:
+        name = type(engine).__name__
+        hides_schedule = type(terms) is CashTerms and engine.max_assets <= 2
+        if hides_schedule and overrides(engine, BuiltInEngine, "calculate", *OTHER_RESULTS):
+            raise RefusedError(
+                f"instrument is a CashSettledOption; {name} overrides a result, and its terms would not show the "
+                "payment date or the fixings. Use the built-in engine"
+            )
+        self.poll()
+        self.pricer().check(terms, name)
+
+    def price(self, engine: Any, terms: Any) -> tuple[Any, Any]:
+        if overrides(engine, BuiltInEngine, "calculate"):
+            return super().price(engine, terms)
+        return self.pricer(terms).price(terms)
+
+    def result(self, engine: Any, method: str, terms: Any, reading: Any) -> Any:
+        """They come from the reading behind the value, so that they agree with it if the market moves in silence."""
+        if overrides(engine, BuiltInEngine, "calculate", method):
+            return super().result(engine, method, terms, reading)
+        return getattr(self.pricer(terms), method)(terms, reading)
 
 
 def _shown(value: object) -> str:
@@ -46,129 +216,58 @@ def _shown(value: object) -> str:
     return f"<{type(value).__name__}>" if hasattr(value, "this") else repr(value)
 
 
-def _from_reading(method: Callable[[Any, Any, Any], Result]) -> Callable[[Any, Any], Result]:
-    """An instrument passes the reading behind its value, so that its results agree if the market moves in silence."""
-
-    def afresh(self: Any, terms: Any) -> Result:
-        return method(self, terms, None)
-
-    afresh.__name__, afresh.__doc__ = method.__name__, getattr(PricingEngine, method.__name__).__doc__
-    FROM_READING[afresh] = method
-    return afresh
-
-
 class BuiltInEngine(PricingEngine):
-    _PricingEngine__is_built_in = True
-    __setup: _Setup
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if is_users(cls) and "__init__" in vars(cls):
-            cls.__init__ = _while_constructing(cls.__init__)  # type: ignore[method-assign]
+    _qlext: _BuiltInDelegate
+    _qlext_class: ClassVar[type[Delegate]] = _BuiltInDelegate
 
     def __init__(self, build: Callable[..., Pricer], **arguments: Any) -> None:
         """``build(**arguments)`` checks them, and is called again whenever one is assigned."""
-        pricer, attributes, previous = build(**arguments), vars(self), vars(self).get(_SETUP)
-        if previous is None:
-            taken = {name for name, value in attributes.items() if value is None or value is not arguments.get(name)}
-            settable = frozenset(name for name in arguments if name not in taken and not hasattr(type(self), name))
-        else:
-            settable = previous.settable
-        attributes.update({name: arguments[name] for name in settable})
-        attributes[_SETUP] = _Setup(build, arguments, settable, pricer, Node())
-        if previous is not None:
-            previous.replaced.changed()
-        follow(self, [*arguments.values(), *pricer.kept])
+        self._qlext.construct(self, build, arguments)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        setup = vars(self).get(_SETUP)
-        if setup is not None and name in setup.settable:
-            if not vars(self).get(_CONSTRUCTING):
-                BuiltInEngine.__init__(self, setup.build, **self._assigned(setup.arguments, name, value))
-                return
-            if value is None or value is not setup.arguments[name]:
-                vars(self)[_SETUP] = dataclasses.replace(setup, settable=setup.settable - {name})
-        super().__setattr__(name, value)
+    if not TYPE_CHECKING:  # or any misspelt attribute would pass
 
-    def update(self) -> None:
-        """Mark this engine's prices as out of date."""
-        if _SETUP in vars(self):
-            self.__setup.replaced.changed()  # books listen to the market, and not to each engine
-        super().update()
+        def __getattr__(self, name: str) -> Any:
+            if name != "_qlext" and self._qlext.is_argument(name):
+                return self._qlext.hand_out(name)
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    def _assigned(self, arguments: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
-        return {**arguments, name: value}
+    def _assigning(self, name: str, value: Any) -> dict[str, Any]:
+        """The arguments that change when that one is assigned."""
+        return {name: value}
 
     def __repr__(self) -> str:
-        if _SETUP not in vars(self):
+        if self._qlext.setup is None:
             return super().__repr__()
+        self._qlext.poll()
         built_in = next(base for base in type(self).__mro__ if issubclass(base, BuiltInEngine) and not is_users(base))
-        parameters, arguments = inspect.signature(built_in.__init__).parameters, self.__setup.arguments
-        given = {name: _shown(value) for name, value in arguments.items()}
+        parameters = inspect.signature(built_in.__init__).parameters
+        given = {name: _shown(value) for name, value in self._qlext.setup.arguments.items()}
         shown = (f"{name}={text}" for name, text in given.items() if text != repr(parameters[name].default))
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _PricingEngine__check(self, terms: Any) -> None:
-        is_new = type(terms) is CashTerms and self.max_assets <= 2
-        if is_new and any(getattr(type(self), name) is not getattr(BuiltInEngine, name) for name in _RESULTS):
-            raise RefusedError(
-                f"instrument is a CashSettledOption; {type(self).__name__} overrides a result, and its terms would "
-                "not show the payment date or the fixings. Use the built-in engine"
-            )
-        self.__setup.pricer.check(terms, type(self).__name__)
-
-    def __serving(self, terms: Any) -> Pricer:
-        pricer = self.__setup.pricer
-        return pricer.serving(terms) if type(terms) is CashTerms else pricer
-
-    def _PricingEngine__price(self, terms: Any) -> tuple[float, Any]:
-        if type(self).calculate is not _CALCULATE or "calculate" in self.__dict__:
-            return self.calculate(terms), None
-        pricer = self.__setup.pricer
-        if type(terms) is CashTerms:
-            pricer = pricer.serving(terms)
-        value, reading = pricer.price(terms)
-        return value, (pricer, reading)
-
     def calculate(self, terms: Any) -> float:
-        return self.__serving(terms).price(terms)[0]
+        return current_pricer(self, terms).price(terms)[0]
 
-    @_from_reading
-    def greeks(self, terms: Any, source: Any) -> dict[str, float]:
-        pricer, reading = source or (self.__serving(terms), None)
-        greeks = pricer.with_risk(terms, reading).greeks()
-        del greeks["NPV"]
-        return greeks
+    def greeks(self, terms: Any) -> dict[str, float]:
+        return current_pricer(self, terms).greeks(terms, None)
 
-    @_from_reading
-    def error_estimate(self, terms: Any, source: Any) -> float | None:
-        pricer, reading = source or (self.__serving(terms), None)
-        return pricer.record_of(terms, reading).error_estimate()
+    def error_estimate(self, terms: Any) -> float | None:
+        return current_pricer(self, terms).error_estimate(terms, None)
 
-    @_from_reading
-    def additional_results(self, terms: Any, source: Any) -> dict[str, Any]:
-        pricer, reading = source or (self.__serving(terms), None)
-        return pricer.details(terms, pricer.record_of(terms, reading))
+    def additional_results(self, terms: Any) -> dict[str, Any]:
+        return current_pricer(self, terms).additional_results(terms, None)
 
 
-_RESULTS = ("calculate", "greeks", "error_estimate", "additional_results")
-_CALCULATE = BuiltInEngine.calculate
+def current_pricer(engine: BuiltInEngine, terms: object = None) -> Pricer:
+    engine._qlext.poll()
+    return engine._qlext.pricer(terms)
 
 
 def pricer_of(engine: object, terms: object = None) -> Pricer | None:
     """The pricer of a built-in engine, or of a user's subclass, which may give another price."""
-    pricer = vars(engine)[_SETUP].pricer if isinstance(engine, BuiltInEngine) else None
-    return pricer.serving(terms) if pricer is not None and type(terms) is CashTerms else pricer
+    return current_pricer(engine, terms) if isinstance(engine, BuiltInEngine) else None
 
 
 def is_unchanged(engine: object) -> bool:
     """Whether the engine's price and Greeks are its pricer's, so that a book may go straight to that."""
-    return isinstance(engine, BuiltInEngine) and all(
-        getattr(type(engine), name) is getattr(BuiltInEngine, name) and name not in vars(engine)
-        for name in ("calculate", "greeks")
-    )
-
-
-def replaced(engine: BuiltInEngine) -> Node:
-    """What changes when the engine is given another pricer."""
-    return vars(engine)[_SETUP].replaced
+    return isinstance(engine, BuiltInEngine) and not overrides(engine, BuiltInEngine, "calculate", "greeks")

@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-from qlext._bridge.observe import Node
+from qlext._bridge.observe import Kept
 from qlext._engines.hedging import Position
 from qlext._engines.routes import Route
 from qlext._market.view import LIVE, Market
@@ -23,6 +23,10 @@ class Record:
 
     __slots__ = ()
     is_shipped: ClassVar[bool] = True  # False where the work is slight, or may warn the user
+
+    def for_shipping(self) -> "Record | None":
+        """A record that nothing can change while it waits for an executor, or None to work this one out at once."""
+        return self if self.is_shipped else None
 
     def value(self) -> Numbers:
         """The present value."""
@@ -54,7 +58,7 @@ class Pricer:
     stacks_risk: ClassVar[bool] = True  # whether a stack can be read with `risk` too
     is_hedged: ClassVar[bool] = False
     has_correlation = False
-    kept: Sequence[Node] = ()  # whatever it keeps between calculations
+    kept: Sequence[Kept] = ()  # whatever it keeps between calculations
 
     def check(self, terms: Any, engine: str) -> None:
         """Refuse terms that the engine's class takes, but that these arguments don't."""
@@ -98,6 +102,17 @@ class Pricer:
 
     def details(self, terms: Any, record: Any) -> dict[str, Any]:
         raise NotImplementedError
+
+    def greeks(self, terms: Any, reading: Any) -> dict[str, Any]:
+        greeks = self.with_risk(terms, reading).greeks()
+        del greeks["NPV"]
+        return greeks
+
+    def error_estimate(self, terms: Any, reading: Any) -> float | None:
+        return self.record_of(terms, reading).error_estimate()
+
+    def additional_results(self, terms: Any, reading: Any) -> dict[str, Any]:
+        return self.details(terms, self.record_of(terms, reading))
 
     def routes(self, terms: Any) -> list[Route]:
         """The independent ways to this price, for `cross_validate`."""

@@ -8,10 +8,11 @@ from typing import Any
 import QuantLib as ql
 
 from qlext._arguments import real, wrong_type
-from qlext._bridge.engine import PricingEngine, check_terms, is_built_in
+from qlext._bridge.engine import PricingEngine, is_built_in
 from qlext._bridge.instrument import BasketGreeks, VanillaGreeks
 from qlext._bridge.observe import Source
 from qlext._bridge.payoff import read_payoff
+from qlext._bridge.refusals import check_terms
 from qlext._bridge.terms import Contract, OptionTerms, describe, parts_of
 from qlext._instruments.own import OwnInstrument
 from qlext._market.dates import date_of, day_of, iso
@@ -81,7 +82,7 @@ class CashTerms(OptionTerms):
     @cached_property
     def _contract(self) -> Contract:
         day = day_of(self.expiry)
-        return Contract(parts_of(self), self.strike, day, self._payment, self.weights, False)
+        return Contract(parts_of(self), self.strike, day, self._payment, self.weights)
 
 
 def schedule_of(terms: OptionTerms) -> tuple[tuple[tuple[int, ...], ...], tuple[FixingsLike, ...]]:

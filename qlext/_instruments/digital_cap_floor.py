@@ -8,7 +8,7 @@ import QuantLib as ql
 
 from qlext._arguments import flag, wrong_type
 from qlext._bridge import wheel
-from qlext._bridge.engine import PricingEngine, check_arguments, is_built_in
+from qlext._bridge.engine import PricingEngine, delegate_of, is_built_in
 from qlext._bridge.instrument import greek
 from qlext._bridge.observe import Source
 from qlext._bridge.payoff import read_payoff
@@ -77,7 +77,7 @@ class RateInstrument(OwnInstrument):
         return is_built_in(engine) and engine.instrument_type is DigitalCapFloor
 
     def _read_terms(self, engine: PricingEngine) -> RateTerms:
-        check_arguments(engine, self._terms)
+        delegate_of(engine).check(engine, self._terms)
         return self._terms
 
     skewSensitivity = greek("skewSensitivity", "Change in value per unit of every smile's slope, d vol / d strike.")

@@ -17,6 +17,7 @@ from qlext.formulas._arrays import Numbers
 from qlext.formulas._kernels.entries import MAX_STD_DEV
 
 Process: TypeAlias = ql.GeneralizedBlackScholesProcess
+RateAndTime: TypeAlias = tuple[float, float]
 
 _PARTS = [wheel.method(Process, name) for name in ("stateVariable", "dividendYield", "riskFreeRate", "blackVolatility")]
 
@@ -106,13 +107,16 @@ class Asset:
         """`forward`, and `std_dev` there."""
         return self.reading(day)[:2]
 
-    def reading(self, day: int) -> tuple[float, float, float]:
-        """`lognormal`, and the discount factor. The checked readers only say what is wrong, which halves the time."""
+    def reading(self, day: int, known_discount: float = 0.0) -> tuple[float, float, float]:
+        """`lognormal`, and the discount factor, which another asset on the same curve may have read already.
+
+        The checked readers only say what is wrong, which halves the time.
+        """
         date = unwrapped_date(day)
         quote, dividends, rates, surface = self._unwrapped
         try:
             spot = quote_value(quote)
-            discount = curve_discount(rates, date)
+            discount = known_discount or curve_discount(rates, date)
             forward = spot * curve_discount(dividends, date) / discount
             std_dev = surface_vol(surface, date, forward) * math.sqrt(surface_time(surface, date))
             if spot > 0.0 and discount > 0.0 and 0.0 < forward < math.inf and 0.0 < std_dev <= MAX_STD_DEV:
@@ -122,8 +126,9 @@ class Asset:
         forward = self.forward(day)
         return forward, self.std_dev(day, forward), self.rates.discount(day)
 
-    def _carry(self, day: int) -> tuple[float, float, float, float]:
-        (rate, rate_time), (dividend, dividend_time) = self.rates.rate_and_time(day), self.dividends.rate_and_time(day)
+    def _carry(self, day: int, known_rate: RateAndTime | None = None) -> tuple[float, float, float, float]:
+        rate, rate_time = known_rate or self.rates.rate_and_time(day)
+        dividend, dividend_time = self.dividends.rate_and_time(day)
         return self.dividends.discount(day) / self.rates.discount(day), rate - dividend, rate_time, dividend_time
 
     def carry(self, day: int) -> Carry:
@@ -132,8 +137,9 @@ class Asset:
     def lognormal_risk(self, day: int) -> LognormalRisk:
         return self.risk_at(day, *self.lognormal(day))
 
-    def risk_at(self, day: int, forward: float, std_dev: float) -> LognormalRisk:
-        carry = self._carry(day)
+    def risk_at(self, day: int, forward: float, std_dev: float, known_rate: RateAndTime | None = None) -> LognormalRisk:
+        """``known_rate`` is the risk-free curve's `Curve.rate_and_time`, if that has been read already."""
+        carry = self._carry(day, known_rate)
         variance_per_year, time = self.surface.variance_rate_and_time(day, forward)
         if time == 0.0:
             return LognormalRisk(forward, std_dev, *carry)

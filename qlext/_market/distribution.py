@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qlext._bridge.observe import Kept
+from qlext._bridge.observe import Kept, ProcessParts
 from qlext._errors import PricingError
 from qlext._market.asset import Asset
 from qlext.formulas._arrays import Array, Numbers
@@ -17,7 +17,7 @@ class Distributions:
 
     def __init__(self, asset: Asset) -> None:
         self.asset = asset
-        self.kept = Kept(asset.process)
+        self.kept = Kept(ProcessParts.of(asset.process))
 
     def _sample(self, day: int, forward: float, std_dev: Reader, spare: float = 0.0) -> SampledSmile:
         surface = self.asset.surface

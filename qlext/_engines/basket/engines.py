@@ -34,6 +34,10 @@ class _BasketEngine(BuiltInEngine):
     max_assets: ClassVar[int] = MAX_LEGS
     _is_normal: ClassVar[bool]
 
+    processes: Sequence[Process]
+    correlation: MatrixLike
+    discount_curve: CurveLike | None
+
     def __init__(
         self, processes: Sequence[Process], correlation: MatrixLike = None, *, discount_curve: CurveLike | None = None
     ) -> None:

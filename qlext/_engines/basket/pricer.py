@@ -91,14 +91,14 @@ class BasketPricer(Pricer):
             discount = market.discount(self.discounting, contract.payment)
         except PricingError:
             discount = market.discount(self.discounting, self._payment_day(contract.payment))
-        terms = contract.parts, contract.weights_are_relative, table, units, known
+        terms = contract.parts, table, units, known
         correlation = market.correlations(self.correlation, contract.expiry)
         record = BasketRecord(*terms, forwards, std_devs, correlation, discount, self.normal)
         return self.with_risk(trades, record) if risk else record
 
     def price(self, terms: OptionTerms) -> tuple[float, Any]:
         """Three or four legs on one date go without the record where they can, which halves the time."""
-        (side, trigger, plain, cash, _), _, day, payment, weights, _ = contract_of(terms)
+        (side, trigger, plain, cash, _), _, day, payment, weights = contract_of(terms)
         if not self.normal and 3 <= len(weights) == len(self.assets) <= 4 and is_one_date(terms) and day > today():
             try:
                 legs, discount = (
@@ -118,7 +118,7 @@ class BasketPricer(Pricer):
             return super().record_of(terms, reading)
         (legs, correlation, discount), contract = reading, contract_of(terms)
         table, market = timetable(schedule_of(terms)[0]), np.array(legs)
-        fixed = contract.parts, contract.weights_are_relative, table, np.array(terms.weights), 0.0
+        fixed = contract.parts, table, np.array(terms.weights), 0.0
         return BasketRecord(*fixed, market[:, :1], market[:, 1:], correlation, discount, False)
 
     def with_risk(self, terms: OptionTerms, reading: BasketRecord | None) -> BasketRecord:

@@ -37,7 +37,6 @@ class BasketRecord(Record):
     """Under shocks, the market's arrays and ``discount`` gain a first axis, for the scenarios."""
 
     parts: Parts
-    weights_are_relative: bool
     table: Timetable
     units: Array  # each leg's weight on one fixing
     known: float  # the part of the sum that has fixed
@@ -163,9 +162,8 @@ class BasketRecord(Record):
             "rho": (held * legs.rate_time).sum() - present * settlement.time,
             "dividendRho": -(held * legs.dividend_time).sum(),
         }
-        if not self.weights_are_relative:
-            paid = parts.cash_per_strike and self._option(parts._replace(plain=0.0, cash=parts.cash_per_strike)).value()
-            numbers["strikeSensitivity"] = discount * (slopes.terms.per_strike + paid)
+        paid = parts.cash_per_strike and self._option(parts._replace(plain=0.0, cash=parts.cash_per_strike)).value()
+        numbers["strikeSensitivity"] = discount * (slopes.terms.per_strike + paid)
         if len(deltas) == 2:
             numbers |= {"delta1": deltas[0], "delta2": deltas[1], "vega1": vegas[0], "vega2": vegas[1]}
             numbers |= {"gamma1": gammas[0, 0], "gamma2": gammas[1, 1], "crossGamma": gammas[0, 1]}

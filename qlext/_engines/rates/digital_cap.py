@@ -183,6 +183,14 @@ class DigitalCapFloorEngine(BuiltInEngine):
 
     instrument_type: ClassVar[type] = DigitalCapFloor
 
+    discount_curve: CurveLike
+    volatility: OptionletLike
+    slope: str
+    step: float | None
+    on_arbitrage: str
+    overnight_variance: str
+    timing: str
+
     def __init__(
         self,
         discount_curve: CurveLike,

@@ -6,7 +6,7 @@ from typing import Any
 import QuantLib as ql
 
 from qlext._bridge.native import live_quote
-from qlext._bridge.observe import Source, clock
+from qlext._bridge.observe import clock
 from qlext._bridge.terms import Parts
 from qlext._engines.hedging import Kit, Position, hedge, issue_date, priced, times, zero_coupon_bond
 from qlext._engines.rates.records import OneRate
@@ -53,7 +53,7 @@ def coupon_kit(curve: ql.YieldTermStructureHandle, vols: Optionlets, coupon: Cou
             return None
         handle = vols.handle
         if handle is None or decaying:
-            quote = live_quote(lambda: equivalent_vol(on_index), Source.of(vols.observable), clock())
+            quote = live_quote(lambda: equivalent_vol(on_index), vols.observable, clock().quote)
             kind = ql.Normal if normal else ql.ShiftedLognormal
             flat = ql.ConstantOptionletVolatility(
                 0, ql.NullCalendar(), ql.Unadjusted, quote, ql.Actual365Fixed(), kind, shift

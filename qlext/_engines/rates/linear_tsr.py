@@ -195,6 +195,15 @@ class LinearTsrEngine(BuiltInEngine):
 
     instrument_type: ClassVar[type] = DigitalCapFloor
 
+    discount_curve: CurveLike
+    volatility: SwaptionLike
+    mean_reversion: QuoteLike
+    correlation: CorrelationLike | None
+    rate_bounds: tuple[float, float] | None
+    slope: str
+    step: float | None
+    on_arbitrage: str
+
     def __init__(
         self,
         discount_curve: CurveLike,

@@ -147,7 +147,7 @@ class EuropeanPricer(OneDatePricer):
         return [*self.asset.shockable(), ("rate", self.discounting.curve().handle)]
 
     def trade(self, terms: OptionTerms) -> EuropeanTrade:
-        parts, strike, expiry, payment, (weight,), _ = on_asset(terms)
+        parts, strike, expiry, payment, (weight,) = on_asset(terms)
         places = At(self.asset, expiry), At(self.discounting, payment), At(_Strike(self, strike), expiry)
         return EuropeanTrade(parts, strike, weight, expiry, *places)
 

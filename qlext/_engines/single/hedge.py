@@ -5,7 +5,7 @@ import math
 import QuantLib as ql
 
 from qlext._bridge.native import live_quote
-from qlext._bridge.observe import Source, clock
+from qlext._bridge.observe import clock
 from qlext._bridge.terms import OptionTerms, on_asset
 from qlext._engines.hedging import Kit, Position, hedge, priced, starts_late, worth, zero_coupon_bond
 from qlext._engines.routes import native_forward
@@ -22,7 +22,7 @@ def paying_later(curve: ql.YieldTermStructureHandle, expiry: int, payment: int) 
     def rate() -> float:
         return -math.log(curve.discount(date_of(payment))) * DAYS_PER_YEAR / max(expiry - today(), 1)
 
-    quote = live_quote(rate, Source.of(curve), clock())
+    quote = live_quote(rate, curve, clock().quote)
     return ql.YieldTermStructureHandle(ql.FlatForward(0, ql.NullCalendar(), quote, ql.Actual365Fixed()))
 
 
@@ -73,10 +73,7 @@ def _kit(pricer: EuropeanPricer, terms: OptionTerms) -> Kit:
         if pricer.section is None:
             return native_call(strike, asset.surface.handle)
         return native_call(
-            strike,
-            constant(
-                live_quote(lambda: black_vol(strike), Source.of(asset.process), Source.of(pricer.section), clock())
-            ),
+            strike, constant(live_quote(lambda: black_vol(strike), asset.process, pricer.section, clock().quote))
         )
 
     # The asset itself, delivered at expiry, is a call struck at 0.

@@ -86,5 +86,9 @@ class QuadratureEuropeanEngine(BuiltInEngine):
 
     payoffs: ClassVar[tuple[str, ...]] = ("plain", "cash", "asset", "gap")
 
+    process: Process
+    rule: Rule | None
+    discount_curve: CurveLike | None
+
     def __init__(self, process: Process, *, rule: Rule | None = None, discount_curve: CurveLike | None = None) -> None:
         super().__init__(_QuadraturePricer, process=process, rule=rule, discount_curve=discount_curve)

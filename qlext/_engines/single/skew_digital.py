@@ -111,6 +111,13 @@ class SkewDigitalEngine(BuiltInEngine):
 
     payoffs: ClassVar[tuple[str, ...]] = ("cash", "asset")
 
+    process: Process
+    smile: ql.SmileSection | None
+    slope: str
+    step: float | None
+    on_arbitrage: str
+    discount_curve: CurveLike | None
+
     def __init__(
         self,
         process: Process,

@@ -19,6 +19,11 @@ class BjerksundStenslandSpreadEngine(SpreadEngine):
     is never below the discounted intrinsic value.
     """
 
+    process1: Process
+    process2: Process
+    correlation: CorrelationLike
+    discount_curve: CurveLike | None
+
     def __init__(
         self,
         process1: Process,

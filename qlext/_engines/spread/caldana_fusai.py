@@ -116,6 +116,14 @@ class CaldanaFusaiSpreadEngine(SpreadEngine):
         discount_curve: The curve to discount on, if not the first process's.
     """
 
+    process1: Process
+    process2: Process
+    correlation: CorrelationLike | None
+    model: Model | None
+    damping: float | None
+    optimize: bool
+    discount_curve: CurveLike | None
+
     def __init__(
         self,
         process1: Process,
@@ -130,6 +138,6 @@ class CaldanaFusaiSpreadEngine(SpreadEngine):
         legs = {"process1": process1, "process2": process2, "correlation": correlation, "model": model}
         super().__init__(_pricer, **legs, damping=damping, optimize=optimize, discount_curve=discount_curve)
 
-    def _assigned(self, arguments: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
+    def _assigning(self, name: str, value: Any) -> dict[str, Any]:
         cleared = {"correlation": None, "model": None} if name in ("correlation", "model") and value is not None else {}
-        return {**arguments, **cleared, name: value}
+        return cleared | {name: value}

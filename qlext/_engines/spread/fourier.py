@@ -91,6 +91,12 @@ class FourierSpreadEngine(SpreadEngine):
 
     payoffs: ClassVar[tuple[str, ...]] = ("plain", "cash")
 
+    process1: Process
+    process2: Process
+    model: Model
+    discount_curve: CurveLike | None
+    tolerance: float
+
     def __init__(
         self,
         process1: Process,

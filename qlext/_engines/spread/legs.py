@@ -28,13 +28,12 @@ class SpreadPayoff(NamedTuple):
     long: Numbers
     short: Numbers
     swapped: bool  # the long leg is the second process
-    weights_are_relative: bool
 
 
 def spread_payoff(contract: Contract) -> SpreadPayoff:
     first, second = contract.weights
     long, short = (first, second) if first > 0.0 else (second, first)
-    return SpreadPayoff(contract.parts, long, -short, first < 0.0, contract.weights_are_relative)
+    return SpreadPayoff(contract.parts, long, -short, first < 0.0)
 
 
 class SpreadTrade(NamedTuple):
@@ -104,9 +103,8 @@ class Spread(Record):
             "theta": settlement.rate * present - held1 * long.drift - held2 * short.drift - discount * ageing,
             "rho": held1 * long.rate_time + held2 * short.rate_time - present * settlement.time,
             "dividendRho": -held1 * long.dividend_time - held2 * short.dividend_time,
+            "strikeSensitivity": discount * weighted.strike,
         }
-        if not payoff.weights_are_relative:
-            greeks["strikeSensitivity"] = discount * weighted.strike
         if vols is not None:
             vega1, vega2, per_correlation = vols
             if payoff.swapped:

@@ -12,7 +12,7 @@ from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadRisk, SpreadT
 from qlext._engines.spread.routes import lognormal_routes
 from qlext._market.asset import Asset, Process
 from qlext._market.correlation import CorrelationLike
-from qlext._market.sources import CurveLike, Discounting
+from qlext._market.sources import CurveLike, Discounting, Settlement
 from qlext._market.view import Lognormal, Market
 from qlext.formulas._arrays import Numbers, any_of, fill
 from qlext.formulas._differences import Derivatives
@@ -120,12 +120,12 @@ class LognormalPricer(SpreadPricer):
     ) -> None:
         super().__init__(process1, process2, correlation, discount_curve)
         self._method, self._one_value = method, method.one_value
+        self._shares_curve = self.assets[0].rates.key == self.assets[1].rates.key
         self._has_discount_curve = discount_curve is not None
         self._rho = None if self.correlation.quotes or self.correlation.is_dated else self.correlation.constant
 
     def family(self, trade: SpreadTrade) -> Hashable | None:
-        payoff = trade.payoff
-        return (self._method, payoff.swapped, payoff.weights_are_relative) if self._method.takes_columns else None
+        return (self._method, trade.payoff.swapped) if self._method.takes_columns else None
 
     def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> LognormalSpread:
         reader: Any = Asset.lognormal_risk if risk else market.lognormal
@@ -138,10 +138,10 @@ class LognormalPricer(SpreadPricer):
 
     def price(self, terms: OptionTerms) -> tuple[float, Any]:
         """`read` and `LognormalSpread.value`, without building the record, which would double the time."""
-        (side, trigger, plain, cash, _), _, day, payment, (weight1, weight2), _ = contract_of(terms)
+        (side, trigger, plain, cash, _), _, day, payment, (weight1, weight2) = contract_of(terms)
         first, second = self.assets
         f1, s1, discount = first.reading(day)
-        f2, s2, _ = second.reading(day)
+        f2, s2, _ = second.reading(day, discount if self._shares_curve else 0.0)
         if weight1 < 0.0:
             f1, s1, weight1, f2, s2, weight2 = f2, s2, weight2, f1, s1, weight1
         if payment != day or self._has_discount_curve:
@@ -159,11 +159,16 @@ class LognormalPricer(SpreadPricer):
     def with_risk(self, terms: OptionTerms, reading: Any) -> LognormalSpread:
         if reading is None:
             return self.record(terms, risk=True)
-        _, _, day, payment, (weight1, _), _ = contract_of(terms)
+        _, _, day, payment, (weight1, _) = contract_of(terms)
         long, short = self.assets if weight1 > 0.0 else self.assets[::-1]
         f1, f2, s1, s2, _, _ = reading
-        legs = long.risk_at(day, f1, s1), short.risk_at(day, f2, s2)
-        return self.record_of(terms, reading, SpreadRisk(*legs, self.discounting.settlement(payment)))
+        shared = long.rates.rate_and_time(day) if self._shares_curve else None
+        legs = long.risk_at(day, f1, s1, shared), short.risk_at(day, f2, s2, shared)
+        if shared is None or payment != day or self._has_discount_curve:
+            settlement = self.discounting.settlement(payment)
+        else:
+            settlement = Settlement(*shared)
+        return self.record_of(terms, reading, SpreadRisk(*legs, settlement))
 
     def routes(self, terms: OptionTerms) -> list[Route]:
         return lognormal_routes(self, terms, bound=self._method.bound)

@@ -1,13 +1,15 @@
 """Spreads under a model, of which only the joint characteristic function is known."""
 
+import copy
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from qlext._arguments import wrong_type
+from qlext._bridge.holdings import can_read_market
 from qlext._bridge.terms import OptionTerms
 from qlext._engines.routes import Route
 from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadTrade
@@ -46,6 +48,15 @@ class ModelSpread(Spread):
     inversion: Inversion
     model: Any
     time: float
+
+    def for_shipping(self) -> "ModelSpread | None":
+        """A user's model may read a quote, which would have moved on by the time that a worker asked it."""
+        if can_read_market(self.model):
+            return None
+        try:
+            return replace(self, model=copy.deepcopy(self.model))
+        except (TypeError, copy.Error):
+            return None
 
     def _law(self, time: float) -> Law:
         law = Law(self.model if time > 0.0 else Lognormal(vol1=0.0, vol2=0.0, correlation=0.0), time)

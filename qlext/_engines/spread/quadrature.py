@@ -56,6 +56,12 @@ class QuadratureSpreadEngine(SpreadEngine):
 
     payoffs: ClassVar[tuple[str, ...]] = ("plain", "cash", "asset", "gap")
 
+    process1: Process
+    process2: Process
+    correlation: CorrelationLike
+    rule: Rule | None
+    discount_curve: CurveLike | None
+
     def __init__(
         self,
         process1: Process,

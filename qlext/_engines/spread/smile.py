@@ -228,6 +228,12 @@ class SmileSpreadEngine(SpreadEngine):
 
     payoffs: ClassVar[tuple[str, ...]] = ("plain", "cash")
 
+    process1: Process
+    process2: Process
+    correlation: CorrelationLike
+    on_arbitrage: str
+    discount_curve: CurveLike | None
+
     def __init__(
         self,
         process1: Process,
