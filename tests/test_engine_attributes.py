@@ -2,10 +2,12 @@
 
 import copy
 import dataclasses
+import functools
 import gc
 import sys
 import types
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -223,3 +225,86 @@ def test_a_modules_name_changes_nothing(name, monkeypatch):
     before = [option.NPV() for option in options]
     quote.setValue(0.3)
     assert all(option.NPV() > value for option, value in zip(options, before, strict=True))
+
+
+def test_two_threads_may_assign_different_arguments():
+    legs, curves = [leg.process for leg in pair()], [flat_curve(0.01), flat_curve(0.2)]
+    engine = qlext.QuadratureSpreadEngine(*legs, 0.5)
+    option, interval = spread(engine), sys.getswitchinterval()
+
+    def assign(name, values):
+        for value in values * 100:
+            setattr(engine, name, value)
+
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            for order in (1, -1) * 3:
+                list(pool.map(assign, ("correlation", "discount_curve"), ([0.1, 0.9][::order], curves[::order])))
+                shown = qlext.QuadratureSpreadEngine(*legs, engine.correlation, discount_curve=engine.discount_curve)
+                assert option.NPV() == spread(shown).NPV()
+    finally:
+        sys.setswitchinterval(interval)
+
+
+def test_an_assignment_by_an_observer_in_the_middle_of_a_calculation_reprices():
+    bell = ql.SimpleQuote(0.0)
+
+    class Rings(Own):
+        def calculate(self, terms):
+            value = super().calculate(terms)
+            bell.setValue(1.0)
+            return value
+
+    engine = Rings(Stock().process)
+    observer, option = ql.Observer(lambda: setattr(engine, "scale", 2.0)), vanilla(engine)
+    observer.registerWith(bell)
+    assert [option.NPV(), option.NPV()] == [100.0, 200.0]
+
+
+@dataclasses.dataclass
+class AsDataclass(qlext.QuadratureSpreadEngine):
+    legs: list
+    correlation: float = 0.5
+
+    def __post_init__(self):
+        super().__init__(*self.legs, self.correlation)
+
+
+class WithSlots(qlext.QuadratureSpreadEngine):
+    __slots__ = ("correlation",)
+
+    def __init__(self, legs):
+        super().__init__(*legs, np.float64(0.5))
+        self.correlation = 0.5
+
+
+@pytest.mark.parametrize("kind", [AsDataclass, WithSlots])
+def test_a_field_or_a_slot_that_holds_the_argument_is_the_argument(kind):
+    legs = [leg.process for leg in pair()]
+    original = kind(legs)
+    engine = copy.copy(original)
+    engine.correlation = 0.9
+    for found, shown in ((original, 0.5), (engine, 0.9)):
+        assert found.correlation == shown
+        assert spread(found).NPV() == spread(qlext.QuadratureSpreadEngine(*legs, shown)).NPV()
+
+
+def test_a_cached_property_and_a_copy_with_frozen_slots_are_followed():
+    stock = Stock()
+
+    class Lazy(Own):
+        def __init__(self):
+            self.scale = 1.0
+
+        process = functools.cached_property(lambda self: stock.process)
+
+    @dataclasses.dataclass(frozen=True, slots=True)
+    class Slotted(Own):
+        process: object
+        scale: float = 1.0
+
+    options = vanilla(Lazy()), vanilla(copy.copy(Slotted(stock.process)))
+    for level in (100.0, 7.0):
+        stock.spot.setValue(level)
+        assert [option.NPV() for option in options] == [level] * 2

@@ -259,6 +259,17 @@ def test_a_shipped_job_holds_no_live_market(kind):
     assert found == pytest.approx(expected) and bool(executor.jobs) == (kind == "set by an observer")
 
 
+class OnHiddenGlobal(Model):
+    def first_vol(self):
+        return globals()["VOL"].value()
+
+
+def test_a_model_that_reads_the_market_unseen_is_an_error_on_an_executor():
+    engine = qlext.CaldanaFusaiSpreadEngine(*(leg.process for leg in pair()), model=OnHiddenGlobal())
+    with pytest.raises(qlext.PricingError, match="other values on the executor"):
+        qlext.Book([spread(engine)]).scenario_totals(quotes={VOL: [-0.1, 0.1]}, executor=Patient())
+
+
 def test_another_memory_layout_is_a_clear_error_at_import():
     result = run(
         "import ctypes, QuantLib; real = ctypes.string_at;"

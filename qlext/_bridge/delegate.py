@@ -1,6 +1,7 @@
 """The private object behind each engine: it follows the engine's inputs, and gets results from it."""
 
 import threading
+import types
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -33,9 +34,26 @@ def nodes_in(value: object, node_for: Callable[[Any], Node] = Source.of) -> list
     return [node for item in items_of(value) or () for node in nodes_in(item, node_for)]
 
 
-def _attributes(engine: object) -> dict[str, object]:
-    slots = (name for base in type(engine).__mro__ for name in vars(base).get("__slots__", ()))
-    return {name: getattr(engine, name, None) for name in slots if not name.startswith("__")} | vars(engine)
+def _is_set(engine: object, slot: str) -> bool:
+    try:
+        object.__getattribute__(engine, slot)
+    except AttributeError:
+        return False
+    return True
+
+
+def attributes_of(engine: object) -> dict[str, object]:
+    """Those in its slots and its dict, without the delegate."""
+    members = (item for base in type(engine).__mro__ for item in vars(base).items())
+    slots = [name for name, member in members if isinstance(member, types.MemberDescriptorType)]
+    found = {name: getattr(engine, name) for name in slots if _is_set(engine, name)} | vars(engine)
+    found.pop(ATTRIBUTE, None)
+    return found
+
+
+def _is_engines_code(frame: types.FrameType) -> bool:
+    code = frame.f_code
+    return code.co_argcount > 0 and hasattr(type(frame.f_locals.get(code.co_varnames[0])), "_qlext_class")
 
 
 def _class_inputs(kind: type) -> list[Node]:
@@ -51,6 +69,7 @@ class Delegate(Node):
 
     def __init__(self, engine: object) -> None:
         super().__init__()
+        self._lock = threading.RLock()  # for its own state, which observers are told of afterwards
         self._on_class = _class_inputs(type(engine))
         self._declared: list[Node] = []  # passed to the constructor
         self._assigned: Inputs = {}
@@ -62,7 +81,8 @@ class Delegate(Node):
         return [clock(), *self._on_class, *self._declared, *(node for nodes in by_attribute for node in nodes)]
 
     def _follow(self) -> None:
-        self.inputs = self._gather()
+        with self._lock:
+            self.inputs = self._gather()
         Setups.changed()
 
     def reprice(self) -> None:
@@ -74,36 +94,44 @@ class Delegate(Node):
         self._declared = list(dict.fromkeys([*self._declared, *nodes]))
         self.reprice()
 
-    def _is_calculating(self) -> bool:
-        """Whether this thread is in a user's method that gives a result, of this engine or of one that holds it."""
-        return self in upstream(_thread.calculating)
+    def _is_own_work(self, caller: types.FrameType) -> bool:
+        """Whether an engine's method is storing something during a calculation, as a signal handler may not be."""
+        return self in upstream(_thread.calculating) and _is_engines_code(caller)
 
-    def assign(self, engine: object, name: str, value: object, store: Callable[[], None]) -> None:
-        """``store`` sets the attribute. What a calculation keeps for itself is no new input."""
-        nodes = nodes_in(value)
-        if self._is_calculating():
+    def _note_stored(self, name: str, value: object) -> None:
+        """What a calculation keeps for itself is followed, but is no new input, and so doesn't reprice."""
+        nodes, before = nodes_in(value), self._stored.get(name)
+        self._stored = self._stored | {name: nodes}
+        if nodes != (before or []):
+            self._follow()
+
+    def assign(self, engine: Any, name: str, value: object, store: Callable[[], None], caller: types.FrameType) -> None:
+        """``store`` sets the attribute, or deletes it."""
+        if self._is_own_work(caller):
             store()
-            if nodes != self._stored.get(name, []):
-                self._stored = self._stored | {name: nodes}
-                self._follow()
+            self._note_stored(name, value)
             return
         try:
-            store()
-            self._assigned = self._assigned | {name: nodes}
-            self._stored = {other: held for other, held in self._stored.items() if other != name}
+            with self._lock:
+                store()
+                self._assigned = self._assigned | {name: nodes_in(value)}
+                self._stored = {other: held for other, held in self._stored.items() if other != name}
             self.reprice()
         except BaseException:  # it may or may not have been stored
             self.update(engine)
             raise
 
-    def deleted(self, name: str) -> None:
-        if not self._is_calculating():
-            self._assigned = self._assigned | {name: []}
-            self.reprice()
+    def _unfollowed(self) -> set[str]:
+        """Attributes that aren't followed as attributes."""
+        return {ATTRIBUTE}
 
     def _rescan(self, engine: object) -> None:
-        self._on_class = _class_inputs(type(engine))
-        self._assigned = self._assigned | {name: nodes_in(value) for name, value in _attributes(engine).items()}
+        with self._lock:
+            self._on_class = _class_inputs(type(engine))
+            found = attributes_of(engine)
+            self._assigned = self._assigned | {
+                name: nodes_in(found[name]) for name in found.keys() - self._unfollowed()
+            }
 
     def update(self, engine: object) -> None:
         self._rescan(engine)
@@ -123,18 +151,20 @@ class Delegate(Node):
     def check(self, engine: Any, terms: Any) -> None:
         """Refuse terms that the engine's class takes, but that its arguments don't."""
 
-    def _ask(self, method: Callable[[Any], Any], terms: Any) -> Any:
+    def _ask(self, engine: object, method: str, terms: Any) -> Any:
         outer = _thread.calculating
         try:
             _thread.calculating = (*outer, self)
-            return method(terms)
+            return getattr(engine, method)(terms)
         finally:
             _thread.calculating = outer
+            for name in vars(engine).keys() - self._assigned.keys() - self._stored.keys() - self._unfollowed():
+                self._note_stored(name, vars(engine)[name])  # as a functools.cached_property sets one
 
     def price(self, engine: Any, terms: Any) -> tuple[Any, Any]:
         """The value, and what its other results will need. Here that is what it stored, which must stay followed."""
-        return self._ask(engine.calculate, terms), self._stored
+        return self._ask(engine, "calculate", terms), self._stored
 
     def result(self, engine: Any, method: str, terms: Any, reading: Any) -> Any:
         """What the engine's ``method`` gives. ``reading`` is from `price`."""
-        return self._ask(getattr(engine, method), terms)
+        return self._ask(engine, method, terms)

@@ -1,13 +1,14 @@
 """The base class of every Python pricing engine."""
 
 import copy
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, TypeVar
 
 import QuantLib as ql
 
 from qlext._arguments import wrong_type
-from qlext._bridge.delegate import ATTRIBUTE, Delegate, nodes_in
+from qlext._bridge.delegate import ATTRIBUTE, Delegate, attributes_of, nodes_in
 from qlext._bridge.terms import OptionTerms
 
 Engine = TypeVar("Engine", bound="PricingEngine")
@@ -62,11 +63,11 @@ class PricingEngine:
 
     def __setattr__(self, name: str, value: Any) -> None:
         store = super().__setattr__
-        self._qlext.assign(self, name, value, lambda: store(name, value))
+        self._qlext.assign(self, name, value, lambda: store(name, value), sys._getframe(1))
 
     def __delattr__(self, name: str) -> None:
-        super().__delattr__(name)
-        self._qlext.deleted(name)
+        delete = super().__delattr__
+        Delegate.assign(self._qlext, self, name, None, lambda: delete(name), sys._getframe(1))
 
     def __copy__(self: Engine) -> Engine:
         return _copied(self, lambda value: value)
@@ -97,11 +98,9 @@ class PricingEngine:
 
 def _copied(engine: Engine, copy_of: Callable[[object], object]) -> Engine:
     """An engine with the same attributes, and a delegate of its own."""
-    twin, state = engine.__new__(type(engine)), engine.__reduce_ex__(4)[2]
-    for attributes in state if isinstance(state, tuple) else (state,):  # a second dict holds any slots
-        for name, value in attributes.items():
-            if name != ATTRIBUTE:
-                object.__setattr__(twin, name, copy_of(value))
+    twin = engine.__new__(type(engine))
+    for name, value in attributes_of(engine).items():
+        object.__setattr__(twin, name, copy_of(value))
     twin._qlext.take_after(engine._qlext, twin)
     return twin
 

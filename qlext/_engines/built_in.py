@@ -1,15 +1,16 @@
 """The public face of a built-in engine: its arguments as attributes, in front of a `Pricer`."""
 
 import inspect
+import numbers
 import sys
 import weakref
-from collections.abc import Callable
-from types import CodeType
+from collections.abc import Callable, Iterable
+from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import QuantLib as ql
 
-from qlext._bridge.delegate import Delegate, nodes_in
+from qlext._bridge.delegate import Delegate, attributes_of, nodes_in
 from qlext._bridge.engine import OTHER_RESULTS, PricingEngine
 from qlext._bridge.observe import Node, ProcessParts, Source
 from qlext._bridge.ownership import is_users, overrides
@@ -56,7 +57,21 @@ def _is_own(engine: object, name: str, value: object, arguments: dict[str, Any])
     """
     if value is None is arguments[name]:
         return not any(name in code.co_varnames for code in _running_constructors(engine))
+    if isinstance(value, float) and isinstance(arguments[name], numbers.Real):
+        return value != arguments[name]
     return value is not arguments[name]
+
+
+def _own_names(engine: object, arguments: dict[str, Any]) -> frozenset[str]:
+    """Those that a subclass has used for something else, by the time that it calls the built-in constructor."""
+    stored = attributes_of(engine)
+
+    def is_own(name: str) -> bool:
+        if name in stored:
+            return _is_own(engine, name, stored[name], arguments)
+        return hasattr(type(engine), name) and not inspect.ismemberdescriptor(getattr(type(engine), name))
+
+    return frozenset(filter(is_own, arguments))
 
 
 class _BuiltInDelegate(Delegate):
@@ -90,27 +105,30 @@ class _BuiltInDelegate(Delegate):
         copies = {name: copy_of(value) for name, value in arguments.items()}
         return _Setup(build, copies, pricer, nodes_in(copies, self._node_for))
 
+    def _show(self, engine: object, names: Iterable[str]) -> None:
+        for name in names:
+            if not is_editable(self._given[name]):
+                object.__setattr__(engine, name, self._given[name])
+            elif self._is_subclassed:  # a slot or a class attribute may keep `__getattr__` from being asked
+                object.__setattr__(engine, name, self.hand_out(name))
+            else:
+                vars(engine).pop(name, None)
+
     def _adopt(self, engine: object, setup: _Setup, given: dict[str, Any]) -> None:
         """``given`` are the arguments that have changed."""
         self.setup, self._given, self._fault = setup, self._given | given, ""
         self._handed_out = {name: shown for name, shown in self._handed_out.items() if name not in given}
         self.is_polled = any(map(is_editable, setup.arguments.values()))
-        for name in given.keys() - self._own_names:
-            if is_editable(given[name]):
-                vars(engine).pop(name, None)
-            else:
-                vars(engine)[name] = given[name]
-        self.reprice()
+        self._show(engine, given.keys() - self._own_names)
 
     def construct(self, engine: object, build: Callable[..., Pricer], arguments: dict[str, Any]) -> None:
         setup = self._set_up(build, arguments)
-        if self.setup is None:
-            stored = vars(engine)
-            earlier = {name for name in arguments if name in stored and _is_own(engine, name, stored[name], arguments)}
-            self._own_names = frozenset(earlier | {name for name in arguments if hasattr(type(engine), name)})
+        if self.setup is None and self._is_subclassed:
+            self._own_names = _own_names(engine, arguments)
             for name in arguments.keys() - self._own_names:
                 self._assigned.pop(name, None)
         self._adopt(engine, setup, arguments)
+        self.reprice()
 
     def is_argument(self, name: str) -> bool:
         return self.setup is not None and name in self.setup.arguments and name not in self._own_names
@@ -123,16 +141,31 @@ class _BuiltInDelegate(Delegate):
         assert self.setup is not None
         return self.setup.arguments | self._handed_out
 
-    def assign(self, engine: Any, name: str, value: object, store: Callable[[], None]) -> None:
-        if self.setup is None or not self.is_argument(name):
-            super().assign(engine, name, value, store)
-        elif not _running_constructors(engine):
-            changes = engine._assigning(name, value)
-            setup = self._set_up(self.setup.build, self._edited_arguments() | changes)
+    def _change(self, engine: object, changes: dict[str, Any]) -> None:
+        with self._lock:
+            while True:
+                before = self.setup
+                assert before is not None
+                setup = self._set_up(before.build, self._edited_arguments() | changes)
+                if self.setup is before:  # or a signal handler has assigned another argument
+                    break
             _despite_interruption(lambda: self._adopt(engine, setup, changes))
+
+    def assign(self, engine: Any, name: str, value: object, store: Callable[[], None], caller: FrameType) -> None:
+        if not self.is_argument(name):
+            super().assign(engine, name, value, store, caller)
+        elif not _running_constructors(engine):
+            before = self.setup
+            try:
+                self._change(engine, engine._assigning(name, value))
+                self.reprice()
+            except BaseException:
+                if self.setup is not before:  # a signal came too late to stop it
+                    self.reprice()
+                raise
         elif _is_own(engine, name, value, self._given):
             self._own_names |= {name}
-            super().assign(engine, name, value, store)
+            super().assign(engine, name, value, store, caller)
 
     def poll(self) -> None:
         if not self._handed_out or self.setup is None:
@@ -143,30 +176,32 @@ class _BuiltInDelegate(Delegate):
         ]
         if edited:
             try:
-                self.setup = self._set_up(self.setup.build, self._edited_arguments())
+                with self._lock:
+                    self.setup = self._set_up(self.setup.build, self._edited_arguments())
             except (TypeError, ValueError) as error:
                 fault = f"the engine's {edited[0]} was edited in place, and now {error}"
         if fault != self._fault or (edited and not fault):
             self._fault = fault
             _despite_interruption(self.reprice)
 
-    def reprice(self) -> None:
-        is_direct = not self._fault and not overrides(self._engine(), BuiltInEngine, "calculate")
-        self.shortcut = self.setup.pricer.price if self.setup is not None and is_direct else None
-        super().reprice()
+    def _follow(self) -> None:
+        with self._lock:
+            is_direct = not self._fault and not overrides(self._engine(), BuiltInEngine, "calculate")
+            self.shortcut = self.setup.pricer.price if self.setup is not None and is_direct else None
+        super()._follow()
 
     def forget(self) -> None:
         for kept in () if self.setup is None else self.setup.pricer.kept:
             kept.forget()
 
-    def _rescan(self, engine: object) -> None:
-        super()._rescan(engine)
-        self._assigned = {name: nodes for name, nodes in self._assigned.items() if not self.is_argument(name)}
+    def _unfollowed(self) -> set[str]:
+        return super()._unfollowed() | set(filter(self.is_argument, self._given))
 
     def update(self, engine: object) -> None:
         self.poll()
-        if self.setup is not None:  # a model may hold other quotes by now
-            self.setup = self.setup._replace(nodes=nodes_in(self.setup.arguments, self._node_for))
+        with self._lock:
+            if self.setup is not None:  # a model may hold other quotes by now
+                self.setup = self.setup._replace(nodes=nodes_in(self.setup.arguments, self._node_for))
         super().update(engine)
 
     def catch_up(self, engine: object) -> None:
@@ -177,6 +212,7 @@ class _BuiltInDelegate(Delegate):
         original.poll()
         self.setup, self._own_names, self._given = original.setup, original._own_names, original._given
         self.is_polled = original.is_polled
+        self._show(twin, filter(self.is_argument, self._given))
         super().take_after(original, twin)
 
     def pricer(self, terms: Any = None) -> Pricer:

@@ -14,17 +14,18 @@ from qlext._bridge.terms import OptionTerms
 from qlext._engines.routes import Route
 from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadTrade
 from qlext._engines.spread.model_routes import model_routes
-from qlext._errors import RefusedError
+from qlext._errors import PricingError, RefusedError
 from qlext._market.asset import Process
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
 from qlext.formulas import _differences
-from qlext.formulas._arrays import Numbers
+from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._fourier.exponent import snapshot
 from qlext.formulas._fourier.law import FREQUENCIES, Law
 from qlext.models import Lognormal, Model
 
 Price = Callable[[float, float, float], float]  # undiscounted, from the strike and the two weighted forwards
+_SAMPLE_POINTS = np.array([[1.0, 0.0, 0.7, 3.0], [0.0, 1.0, -1.3, 2.0]], complex)  # of u1 and u2
 
 
 class Inversion(Protocol):
@@ -48,13 +49,26 @@ class ModelSpread(Spread):
     inversion: Inversion
     model: Any
     time: float
+    as_shipped: Array | None = None  # `_sample_of_model`, where it was read
+
+    def _sample_of_model(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.model.characteristic_function(*_SAMPLE_POINTS.copy(), self.time), complex)
+
+    def _require_as_shipped(self) -> None:
+        """A copy of a model can still read a module's variables, which are others in a worker, or later."""
+        if self.as_shipped is not None and not np.allclose(self._sample_of_model(), self.as_shipped, 1e-11, 0.0, True):
+            raise PricingError(
+                f"its model, a {type(self.model).__name__}, gives other values on the executor than it gave here; keep "
+                "what it reads in its own attributes, or leave out executor="
+            )
 
     def for_shipping(self) -> "ModelSpread | None":
         """A user's model may read a quote, which would have moved on by the time that a worker asked it."""
-        if can_read_market(self.model):
+        if self.time == 0.0 or can_read_market(self.model):
             return None
         try:
-            return replace(self, model=copy.deepcopy(self.model))
+            return replace(self, model=copy.deepcopy(self.model), as_shipped=self._sample_of_model())
         except (TypeError, copy.Error):
             return None
 
@@ -72,8 +86,11 @@ class ModelSpread(Spread):
 
     def value(self) -> Numbers:
         with np.errstate(all="ignore"):
+            self._require_as_shipped()
             price = np.vectorize(functools.cache(self._price(self.time)), [float])
-            return self.discount * price(*self._trade())
+            value = self.discount * price(*self._trade())
+            self._require_as_shipped()  # on a thread, it may have changed in the middle
+            return value
 
     def greeks(self) -> dict[str, Numbers]:
         trade = strike, f1, f2 = self._trade()
