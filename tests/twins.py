@@ -328,6 +328,7 @@ class LiveTwins(Twins):
         except Interrupt:
             pass
         self.is_busy = False
+        self.price(pair)
 
     @rule(pair=PAIR, which=st.integers(0, 2))
     def price_while_another_thread_ticks(self, pair, which):
@@ -336,15 +337,17 @@ class LiveTwins(Twins):
         ticker.start()
         while ticker.is_alive():
             outcome(self.all_of(pair)[0])
+        self.price(pair)
 
     @rule()
     def look_at_the_screens(self):
         if not self.may_miss_news:
             super().look_at_the_screens()
         for ours, composite, book in self.holders:
+            if "frozen" in repr(ours):  # as in QuantLib, it doesn't say that it has expired
+                continue
             held, value = outcome(composite), outcome(ours)
-            # As in QuantLib, a frozen trade doesn't say that it has expired, nor on older wheels does one that failed.
-            if "frozen" not in repr(ours) and (UPDATES is not None or "an error" not in (held, value)):
+            if UPDATES is not None or "an error" not in (held, value):  # on older wheels, a failure stops the news
                 assert held == value
             if value != "an error":
                 assert book.values()[0] == pytest.approx(value, abs=1e-12)
