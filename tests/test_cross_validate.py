@@ -9,8 +9,8 @@ from support import PUT, TODAY, Stock, flat_curve, grid_surface, needs, pair, sm
 
 import qlext
 from qlext._engines.built_in import pricer_of
-from qlext._engines.routes import Route
 from qlext._validation.report import judge
+from qlext._validation.routes import Route
 
 
 def legs(correlation=0.5, **options):

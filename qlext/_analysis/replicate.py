@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import QuantLib as ql
 
+from qlext._analysis.hedges.kit import BOUNDS, Position, value_of
 from qlext._arguments import choice, positive
 from qlext._bridge.instrument import require_attachment
 from qlext._engines.built_in import pricer_of
-from qlext._engines.hedging import BOUNDS, Position, value_of
 from qlext._errors import RefusedError
 
 

@@ -8,10 +8,10 @@ import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+from qlext._analysis.hedges.kit import Position
 from qlext._bridge.observe import Kept
-from qlext._engines.hedging import Position
-from qlext._engines.routes import Route
 from qlext._market.view import LIVE, Market
+from qlext._validation.routes import Route
 from qlext.formulas._arrays import Numbers
 
 

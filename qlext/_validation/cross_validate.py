@@ -6,8 +6,8 @@ from qlext._arguments import wrong_type
 from qlext._bridge.engine import PricingEngine
 from qlext._bridge.instrument import require_attachment, suits
 from qlext._engines.built_in import pricer_of
-from qlext._engines.routes import Route
 from qlext._validation.report import Report, judge
+from qlext._validation.routes import Route
 
 
 def cross_validate(instrument: ql.Instrument, *, like: PricingEngine | None = None) -> Report:

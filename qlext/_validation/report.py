@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from qlext._engines.routes import MissingRouteError, Route
+from qlext._validation.routes import MissingRouteError, Route
 
 _HEADINGS = ("route", "value", "difference", "tolerance", "ms", "status", "note")
 

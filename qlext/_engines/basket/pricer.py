@@ -9,10 +9,8 @@ import numpy as np
 
 from qlext._bridge.terms import OptionTerms, contract_of, payoff_details
 from qlext._engines.basket.record import BasketRecord, BasketRisk
-from qlext._engines.basket.routes import basket_routes
 from qlext._engines.basket.timetable import Timetable, timetable
 from qlext._engines.pricer import ByCorrelation, Pricer
-from qlext._engines.routes import Route
 from qlext._errors import PricingError, RefusedError
 from qlext._instruments.cash_settled import CashTerms, is_one_date, schedule_of
 from qlext._market.asset import Asset, LognormalRisk
@@ -22,6 +20,8 @@ from qlext._market.fixings import known_fixing
 from qlext._market.sources import Discounting, Settlement
 from qlext._market.strips import strip_risk
 from qlext._market.view import Market
+from qlext._validation.basket import basket_routes
+from qlext._validation.routes import Route
 from qlext.formulas._arrays import Array
 from qlext.formulas._basket.option import Payoff, quick_value
 

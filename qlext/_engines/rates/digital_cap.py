@@ -5,16 +5,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from qlext._analysis.hedges.coupons import coupon_kit, range_hedge
+from qlext._analysis.hedges.kit import Position, hedge, times
 from qlext._arguments import choice
 from qlext._bridge.terms import parts_of
 from qlext._engines.built_in import BuiltInEngine
-from qlext._engines.hedging import Position, hedge, times
 from qlext._engines.rates.caplets import Caplets
-from qlext._engines.rates.formula_route import formula_route
-from qlext._engines.rates.hedge import coupon_kit, range_hedge
 from qlext._engines.rates.pricer import RatePricer, read_tails, require_above_shift
 from qlext._engines.rates.records import OneRate, Rate
-from qlext._engines.routes import CLIPPED, Route, tight_spread
 from qlext._errors import RefusedError
 from qlext._instruments.digital_cap_floor import CapTerms, DigitalCapFloor
 from qlext._instruments.rate_terms import RateTerms, Rows
@@ -25,6 +23,8 @@ from qlext._market.rate_indexes import DepositIndex
 from qlext._market.smile import SmilePoint
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
+from qlext._validation.rates.formula_route import formula_route
+from qlext._validation.routes import CLIPPED, Route, tight_spread
 from qlext.formulas._arrays import Array
 from qlext.formulas._tilt import deposit_tilt
 

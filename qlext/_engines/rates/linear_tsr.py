@@ -13,8 +13,6 @@ from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.pricer import ByCorrelation
 from qlext._engines.rates.pricer import Bounds, RatePricer, bounds_for, read_tails, require_above_shift
 from qlext._engines.rates.records import OneRate, Rate, SampledRate, TwoRates
-from qlext._engines.rates.swap_routes import SwapMarket, spread_routes, swap_rate_routes
-from qlext._engines.routes import Route
 from qlext._errors import PricingError, RefusedError
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._instruments.rate_terms import RateTerms, Unpaid
@@ -24,6 +22,8 @@ from qlext._market.smile import NO_SMILE, SmilePoint
 from qlext._market.sources import CurveLike, Parameter, QuoteLike
 from qlext._market.swaptions import Section, SwaptionLike, Swaptions
 from qlext._market.view import Market
+from qlext._validation.rates.swap_routes import SwapMarket, spread_routes, swap_rate_routes
+from qlext._validation.routes import Route
 from qlext.formulas._arrays import Array
 from qlext.formulas._copula.rates import strike_grid
 from qlext.formulas._tilt import Scale

@@ -6,12 +6,12 @@ import numpy as np
 
 from qlext._bridge.terms import OptionTerms
 from qlext._engines.built_in import BuiltInEngine
-from qlext._engines.routes import Route
 from qlext._engines.single.european import European, EuropeanPricer
-from qlext._engines.single.routes import analytic_route, spread_route
 from qlext._market.asset import Process
 from qlext._market.smile import NO_SMILE, Smile, SmilePoint, strike_derivatives
 from qlext._market.sources import CurveLike
+from qlext._validation.routes import Route
+from qlext._validation.single import analytic_route, spread_route
 from qlext.formulas import _expected_payoff
 from qlext.formulas._arrays import Numbers
 from qlext.formulas._rules import Rule, check_rule

@@ -6,18 +6,18 @@ from typing import Any, ClassVar
 import numpy as np
 import QuantLib as ql
 
+from qlext._analysis.hedges.kit import Position
+from qlext._analysis.hedges.options import hedge_option
 from qlext._arguments import choice, wrong_type
 from qlext._bridge.terms import OptionTerms
 from qlext._engines.built_in import BuiltInEngine
-from qlext._engines.hedging import Position
-from qlext._engines.routes import CLIPPED, Route
 from qlext._engines.single.european import European, EuropeanPricer, EuropeanTrade
-from qlext._engines.single.hedge import hedge_option
-from qlext._engines.single.routes import analytic_route, spread_route
 from qlext._errors import ARBITRAGE_POLICIES, PricingError, report_arbitrage
 from qlext._market.asset import Process
 from qlext._market.smile import SlopeRule, Smile, SmilePoint, arbitrage_at, strike_derivatives
 from qlext._market.sources import CurveLike
+from qlext._validation.routes import CLIPPED, Route
+from qlext._validation.single import analytic_route, spread_route
 from qlext.formulas._arrays import Numbers
 
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlext._bridge.terms import OptionTerms, contract_of
-from qlext._engines.routes import Route
 from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadRisk, SpreadTrade, spread_payoff
-from qlext._engines.spread.routes import lognormal_routes
 from qlext._market.asset import Asset, Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.sources import CurveLike, Discounting, Settlement
 from qlext._market.view import Lognormal, Market
+from qlext._validation.routes import Route
+from qlext._validation.spread.routes import lognormal_routes
 from qlext.formulas._arrays import Numbers, any_of, fill
 from qlext.formulas._differences import Derivatives
 from qlext.formulas._kernels import entries

@@ -10,9 +10,7 @@ import numpy as np
 
 from qlext._arguments import choice
 from qlext._bridge.terms import OptionTerms
-from qlext._engines.routes import Route
 from qlext._engines.spread.legs import Spread, SpreadEngine, SpreadPricer, SpreadTrade
-from qlext._engines.spread.routes import lognormal_routes
 from qlext._errors import ARBITRAGE_POLICIES, report_arbitrage
 from qlext._market.asset import Process
 from qlext._market.correlation import CorrelationLike
@@ -20,6 +18,8 @@ from qlext._market.dates import iso
 from qlext._market.distribution import Distributions
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
+from qlext._validation.routes import Route
+from qlext._validation.spread.routes import lognormal_routes
 from qlext.formulas import _differences
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._copula.marginal import Marginal

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlext._engines.simulation import correlated_normals
+from qlext._validation.simulation import correlated_normals
 from qlext.formulas._arrays import Array
 from qlext.models import JumpDiffusion, StochasticVolatility, VarianceGamma
 

@@ -14,9 +14,9 @@ import QuantLib as ql
 import scipy
 
 from qlext._bridge.terms import OptionTerms, contract_of
-from qlext._engines.routes import engine_class, native_forward, native_future, native_option, native_payoff
 from qlext._engines.spread.legs import SpreadPricer
 from qlext._market.dates import date_of
+from qlext._validation.routes import engine_class, native_forward, native_future, native_option, native_payoff
 from qlext.formulas._differences import spread_width
 from qlext.models import Lognormal
 

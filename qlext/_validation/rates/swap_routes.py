@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import QuantLib as ql
 
-from qlext._engines.rates.formula_route import clipped, formula_route, row_spreads
 from qlext._engines.rates.pricer import Bounds, bounds_for
 from qlext._engines.rates.records import OneRate, TwoRates
-from qlext._engines.rates.simulated_spread import simulated_spread
-from qlext._engines.routes import Route, first_doubt
 from qlext._market.dates import date_of
 from qlext._market.smile import SlopeRule
 from qlext._market.swaptions import Section, Swaptions
+from qlext._validation.rates.formula_route import clipped, formula_route, row_spreads
+from qlext._validation.rates.simulated_spread import simulated_spread
+from qlext._validation.routes import Route, first_doubt
 from qlext.formulas._tilt import Scale
 
 

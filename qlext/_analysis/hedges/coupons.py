@@ -5,10 +5,10 @@ from typing import Any
 
 import QuantLib as ql
 
+from qlext._analysis.hedges.kit import Kit, Position, hedge, issue_date, priced, times, zero_coupon_bond
 from qlext._bridge.native import live_quote
 from qlext._bridge.observe import clock
 from qlext._bridge.terms import Parts
-from qlext._engines.hedging import Kit, Position, hedge, issue_date, priced, times, zero_coupon_bond
 from qlext._engines.rates.records import OneRate
 from qlext._errors import RefusedError
 from qlext._instruments.rate_terms import Unpaid

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import QuantLib as ql
 
+from qlext._analysis.hedges.kit import Position, value_of
 from qlext._bridge.terms import OptionTerms
-from qlext._engines.hedging import Position, value_of
 from qlext._market.asset import Process
 
 CLIPPED = "the price was clipped, and a spread isn't"

@@ -4,13 +4,13 @@ import math
 
 import QuantLib as ql
 
+from qlext._analysis.hedges.kit import Kit, Position, hedge, priced, starts_late, worth, zero_coupon_bond
 from qlext._bridge.native import live_quote
 from qlext._bridge.observe import clock
 from qlext._bridge.terms import OptionTerms, on_asset
-from qlext._engines.hedging import Kit, Position, hedge, priced, starts_late, worth, zero_coupon_bond
-from qlext._engines.routes import native_forward
 from qlext._engines.single.european import EuropeanPricer
 from qlext._market.dates import DAYS_PER_YEAR, date_of, today
+from qlext._validation.routes import native_forward
 from qlext.formulas._skew import SmileOption
 
 

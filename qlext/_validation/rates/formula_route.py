@@ -10,8 +10,8 @@ import scipy
 
 from qlext._engines.rates.pricer import Bounds, bounds_for
 from qlext._engines.rates.records import OneRate
-from qlext._engines.routes import CLIPPED, Route
 from qlext._market.smile import STENCILS, SlopeRule
+from qlext._validation.routes import CLIPPED, Route
 from qlext.formulas._arrays import Array
 
 Options = Callable[[float, float], float]  # undiscounted and tilted, by side and strike

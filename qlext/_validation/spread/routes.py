@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from qlext._bridge.terms import OptionTerms
-from qlext._engines.routes import Route, engine_class, first_doubt, is_installed
 from qlext._engines.spread.legs import SpreadPricer
-from qlext._engines.spread.simulated_copula import simulated_copula
-from qlext._engines.spread.twin import Twin, rule_of
+from qlext._validation.routes import Route, engine_class, first_doubt, is_installed
+from qlext._validation.spread.simulated_copula import simulated_copula
+from qlext._validation.spread.twin import Twin, rule_of
 from qlext.models import Lognormal
 
 _APPROXIMATE = True, "an approximation"

@@ -7,8 +7,8 @@ import numpy as np
 import QuantLib as ql
 
 from qlext._bridge.terms import Parts
-from qlext._engines import simulation
 from qlext._engines.rates.records import SampledRate, TwoRates
+from qlext._validation import simulation
 from qlext.formulas._arrays import Array
 
 _DRAWS, _LEAST_PATHS, _MOST_PATHS = 3_000_000, 1000, 1_000_000

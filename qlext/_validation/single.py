@@ -4,11 +4,11 @@ import functools
 
 import QuantLib as ql
 
+from qlext._analysis.hedges.options import formula_hedge, hedge_option
 from qlext._bridge.terms import OptionTerms, on_asset
-from qlext._engines.routes import Route, native_forward, native_option, native_payoff, tight_spread
 from qlext._engines.single.european import European, EuropeanPricer
-from qlext._engines.single.hedge import formula_hedge, hedge_option
 from qlext._market.dates import date_of
+from qlext._validation.routes import Route, native_forward, native_option, native_payoff, tight_spread
 
 
 def _size(pricer: EuropeanPricer, terms: OptionTerms, record: European) -> float:

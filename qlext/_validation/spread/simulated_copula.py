@@ -6,8 +6,8 @@ import numpy as np
 import QuantLib as ql
 import scipy
 
-from qlext._engines import simulation
-from qlext._engines.spread.twin import Twin
+from qlext._validation import simulation
+from qlext._validation.spread.twin import Twin
 from qlext.formulas._arrays import Array
 
 _PATHS = 1_000_000

@@ -8,14 +8,14 @@ import numpy as np
 import QuantLib as ql
 
 from qlext._bridge.terms import OptionTerms, contract_of
-from qlext._engines import simulation
-from qlext._engines.routes import Route, engine_class, first_doubt, native_future, native_option
 from qlext._instruments.cash_settled import schedule_of
 from qlext._market.asset import Asset
 from qlext._market.correlation import CorrelationMatrix
 from qlext._market.dates import date_of, today
 from qlext._market.fixings import known_fixing
 from qlext._market.sources import Discounting
+from qlext._validation import simulation
+from qlext._validation.routes import Route, engine_class, first_doubt, native_future, native_option
 from qlext.formulas._arrays import Array
 
 _DRAWS, _MOST_PATHS = 6e7, 1 << 19

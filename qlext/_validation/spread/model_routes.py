@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from qlext._bridge.terms import OptionTerms, replace
-from qlext._engines import simulation
-from qlext._engines.routes import Route
 from qlext._engines.spread.legs import SpreadPricer
-from qlext._engines.spread.routes import lognormal_routes
-from qlext._engines.spread.sampled_laws import SAMPLERS, Sample
-from qlext._engines.spread.twin import NativeLegs, Rule, rule_of
+from qlext._validation import simulation
+from qlext._validation.routes import Route
+from qlext._validation.spread.routes import lognormal_routes
+from qlext._validation.spread.sampled_laws import SAMPLERS, Sample
+from qlext._validation.spread.twin import NativeLegs, Rule, rule_of
 from qlext.formulas._arrays import Array
 from qlext.formulas._fourier.bound import lower_bound
 from qlext.formulas._fourier.exact import ExactSpread

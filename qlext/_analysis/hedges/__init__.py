@@ -1,0 +1,1 @@
+"""Static hedges of digitals, in native instruments with native engines."""

@@ -1,0 +1,1 @@
+"""Routes to the price of a spread."""
