@@ -8,7 +8,7 @@ import QuantLib as ql
 from support import PUT, TODAY, Stock, flat_curve, grid_surface, needs, pair, smooth_surface, spread, vanilla
 
 import qlext
-from qlext._engines.built_in import pricer_of
+from qlext._validation.cross_validate import routes_for
 from qlext._validation.report import judge
 from qlext._validation.routes import Route
 
@@ -108,10 +108,10 @@ def saying(price, option, like):
 
 def verdicts_on(option, factors):
     """The true price's report, and the verdicts on that price times each factor, from one run of the routes."""
-    like, price, terms = option.pricingEngine(), option.NPV(), option._attachment.terms
+    like, price = option.pricingEngine(), option.NPV()
     routes = [
         dataclasses.replace(route, price=route.price and functools.cache(route.price))
-        for route in pricer_of(like).routes(terms)
+        for route in routes_for(option, like)
         if not route.doubt and route.name != "Monte Carlo"
     ]
     return judge("", price, routes), [judge("", factor * price, routes).verdict for factor in factors]

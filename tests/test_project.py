@@ -171,11 +171,11 @@ def test_imports_point_one_way():
         assert all(LAYERS[name.split(".")[1]] <= LAYERS[part] for name in imports if name.startswith("qlext.")), path
 
 
-def test_books_validation_and_analysis_know_no_engine():
-    shape = {"built_in", "hedging", "pricer", "routes"}
-    for folder in (part for part, layer in LAYERS.items() if layer == 4):
-        for path in (ROOT / "qlext" / folder).glob("*.py"):
-            assert set(re.findall(r"qlext\._engines\.(\w+)", path.read_text(encoding="utf-8"))) <= shape, path
+def test_books_know_no_engine():
+    for path in (ROOT / "qlext/_books").glob("*.py"):
+        assert set(re.findall(r"qlext\._engines\.(\w+)", path.read_text(encoding="utf-8"))) <= {"built_in", "pricer"}, (
+            path
+        )
 
 
 def test_pricing_works_with_nowhere_to_cache():

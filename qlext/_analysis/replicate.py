@@ -5,10 +5,14 @@ from dataclasses import dataclass
 
 import QuantLib as ql
 
+from qlext._analysis.hedges.coupons import hedge_coupons
 from qlext._analysis.hedges.kit import BOUNDS, Position, value_of
+from qlext._analysis.hedges.options import hedge_option
 from qlext._arguments import choice, positive
 from qlext._bridge.instrument import require_attachment
 from qlext._engines.built_in import pricer_of
+from qlext._engines.rates.digital_cap import CapPricer
+from qlext._engines.single.skew_digital import SkewPricer
 from qlext._errors import RefusedError
 
 
@@ -43,9 +47,13 @@ def replicate(instrument: ql.Instrument, *, step: float, side: str = "central") 
     choice("side", side, ("central", *BOUNDS))
     if pricer is not pricer_of(attachment.engine):
         raise RefusedError("instrument has fixed, so there is nothing left to hedge but its payment")
-    if pricer is None or not pricer.is_hedged:
+    if not isinstance(pricer, SkewPricer | CapPricer):
         raise RefusedError(
             f"instrument is priced by {type(attachment.engine).__name__}; it must be by SkewDigitalEngine or "
             "DigitalCapFloorEngine. QuantLib has no instrument to hedge a digital on a spread or a swap rate"
         )
-    return Replication(() if instrument.isExpired() else tuple(pricer.hedge(attachment.terms, step, side)))
+    if instrument.isExpired():
+        return Replication(())
+    if isinstance(pricer, SkewPricer):
+        return Replication(tuple(hedge_option(pricer, attachment.terms, step, side)))
+    return Replication(tuple(hedge_coupons(pricer, attachment.terms, step, side)))

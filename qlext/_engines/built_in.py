@@ -307,3 +307,10 @@ def pricer_of(engine: object, terms: object = None) -> Pricer | None:
 def is_unchanged(engine: object) -> bool:
     """Whether the engine's price and Greeks are its pricer's, so that a book may go straight to that."""
     return isinstance(engine, BuiltInEngine) and not overrides(engine, BuiltInEngine, "calculate", "greeks")
+
+
+def arguments_of(engine: BuiltInEngine) -> dict[str, Any]:
+    """The arguments that it prices with, as the user gave them. A subclass may show others under the same names."""
+    current_pricer(engine)
+    assert engine._qlext.setup is not None
+    return {name: copy_of(value) for name, value in engine._qlext.setup.arguments.items()}

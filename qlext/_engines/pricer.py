@@ -8,10 +8,8 @@ import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
-from qlext._analysis.hedges.kit import Position
 from qlext._bridge.observe import Kept
 from qlext._market.view import LIVE, Market
-from qlext._validation.routes import Route
 from qlext.formulas._arrays import Numbers
 
 
@@ -56,7 +54,6 @@ class Pricer:
 
     batch_limit: ClassVar[int] = 1 << 30  # trades in one job, where each takes long
     stacks_risk: ClassVar[bool] = True  # whether a stack can be read with `risk` too
-    is_hedged: ClassVar[bool] = False
     has_correlation = False
     kept: Sequence[Kept] = ()  # whatever it keeps between calculations
 
@@ -113,14 +110,6 @@ class Pricer:
 
     def additional_results(self, terms: Any, reading: Any) -> dict[str, Any]:
         return self.details(terms, self.record_of(terms, reading))
-
-    def routes(self, terms: Any) -> list[Route]:
-        """The independent ways to this price, for `cross_validate`."""
-        raise NotImplementedError
-
-    def hedge(self, terms: Any, step: float, side: str) -> list[Position]:
-        """The static hedge, for `replicate`, if it ``is_hedged``. ``side`` is a bound or a slope."""
-        raise NotImplementedError
 
     def by_correlation(self, terms: Any) -> ByCorrelation:
         """For `implied_correlation`, if it ``has_correlation``: just one to solve for."""

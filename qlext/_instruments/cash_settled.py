@@ -137,6 +137,7 @@ class CashSettledOption(VanillaGreeks, BasketGreeks, OwnInstrument):
         sources, weights = tuple(leg.fixings for leg in legs), tuple(leg.weight for leg in legs)
         found: dict[str, Any] = vars(read_payoff(payoff)) | {"expiry": ql.Date(last), "weights": weights}
         self._terms = CashTerms(**found, _days=days, _fixings=sources, _payment=payment)
+        self._given = {"payoff": payoff, "legs": legs, "payment_date": payment_date}
         self._inputs = [Source.of(source) for source in sources if isinstance(source, ql.Index)]
         self._last = ql.SimpleCashFlow(1.0, date_of(payment))
 

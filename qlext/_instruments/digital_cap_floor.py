@@ -110,6 +110,8 @@ class DigitalCapFloor(RateInstrument):
             raise wrong_type("payoff", payoff, wanted)
         if (terms := read_payoff(payoff)).payoff == "gap":
             raise RefusedError(f"payoff is {PAYOFF_NAMES[terms.payoff]}; it must be {wanted}")
+        leg = list(leg) if isinstance(leg, Iterable) else leg
+        self._given = {"leg": leg, "payoff": payoff, "include_strike": include_strike}
         self._terms = CapTerms(read_leg(leg), terms, flag("include_strike", include_strike))
         natives = [period.native for period in self._terms.periods]
         self._inputs = [Source(*natives, *(index.native for index in self._terms.indexes))]

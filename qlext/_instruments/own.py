@@ -12,6 +12,7 @@ from qlext._bridge.instrument import Attached
 class OwnInstrument(Attached, ql.Stock):
     _engines: ClassVar[str]  # the names of those that price it
     _last: ql.CashFlow  # its last payment
+    _given: dict[str, Any]  # its constructor's arguments, for the checks to read for themselves
 
     def __init__(self) -> None:
         # ql.Stock is the simplest ql.Instrument that can be built. Its quote stays empty, so C++ fails loudly.
@@ -33,3 +34,8 @@ class OwnInstrument(Attached, ql.Stock):
     def isExpired(self) -> bool:
         """Whether everything has been paid."""
         return self._last.hasOccurred()
+
+
+def given_to(instrument: OwnInstrument) -> dict[str, Any]:
+    """Its constructor's arguments by name, with each sequence as a list."""
+    return dict(instrument._given)

@@ -137,7 +137,7 @@ class RangeAccrual(RateInstrument):
         super().__init__()
         if not isinstance(leg, Iterable):
             raise wrong_type("leg", leg, "a sequence of fixed-rate coupons, such as a ql.FixedRateLeg")
-        periods = []
+        leg, periods = list(leg), []
         for position, cashflow in enumerate(leg):
             if not isinstance(cashflow, ql.CashFlow):
                 raise wrong_type(f"leg[{position}]", cashflow, "a fixed-rate coupon")
@@ -159,6 +159,7 @@ class RangeAccrual(RateInstrument):
         self._terms = RangeTerms(
             periods, source, bounds, [_observed(period, index, is_calendar, cutoff) for period in periods]
         )
+        self._given = dict(leg=leg, index=index, lower=lowers, upper=uppers, days=days, cutoff_days=cutoff)
         self._inputs = [Source.of(index)]
         self._last = max(periods, key=lambda period: period.payment).native
 

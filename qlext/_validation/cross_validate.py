@@ -6,6 +6,9 @@ from qlext._arguments import wrong_type
 from qlext._bridge.engine import PricingEngine
 from qlext._bridge.instrument import require_attachment, suits
 from qlext._engines.built_in import pricer_of
+from qlext._instruments.digital_cap_floor import RateInstrument
+from qlext._validation.options import option_routes
+from qlext._validation.rates.routes import rate_routes
 from qlext._validation.report import Report, judge
 from qlext._validation.routes import Route
 
@@ -25,11 +28,15 @@ def cross_validate(instrument: ql.Instrument, *, like: PricingEngine | None = No
     attachment = require_attachment("instrument", instrument)
     if like is not None and not (pricer_of(like) and suits(instrument, like)):
         raise wrong_type("like", like, f"one of qlext's engines for a {type(instrument).__name__}")
-    pricer, price = pricer_of(like or attachment.engine, attachment.terms), instrument.NPV()
+    return judge(type(attachment.engine).__name__, instrument.NPV(), routes_for(instrument, like or attachment.engine))
+
+
+def routes_for(instrument: ql.Instrument, engine: PricingEngine) -> list[Route]:
+    attachment = require_attachment("instrument", instrument)
     if instrument.isExpired():
-        routes = [Route("expiry", lambda: (0.0, 0.0))]
-    elif pricer is not None:
-        routes = pricer.routes(attachment.live_terms(instrument))
-    else:
-        routes = [Route("any", None, "this engine's market and model are unknown; pass like= a built-in engine")]
-    return judge(type(attachment.engine).__name__, price, routes)
+        return [Route("expiry", lambda: (0.0, 0.0))]
+    if (pricer := pricer_of(engine, attachment.terms)) is None:
+        return [Route("any", None, "this engine's market and model are unknown; pass like= a built-in engine")]
+    if isinstance(instrument, RateInstrument):
+        return rate_routes(instrument, engine)
+    return option_routes(pricer, attachment.live_terms(instrument))

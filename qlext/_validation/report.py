@@ -52,7 +52,8 @@ def _run(route: Route, price: float) -> Row:
     miss = {"equal": abs(difference), "floor": difference, "ceiling": -difference}[route.relation]
     status = "info" if route.doubt else "pass" if miss <= tolerance else "fail"
     notes = {"equal": "", "floor": "a lower bound on the price", "ceiling": "the price is a lower bound on this"}
-    remarks = route.doubt or notes[route.relation], "qlext's own, by other formulas" if route.is_own else ""
+    own, shared = "qlext's own, by other formulas" if route.is_own else "", route.shares and f"shares {route.shares}"
+    remarks = route.doubt or notes[route.relation], own, shared
     note, seconds = "; ".join(filter(None, remarks)), time.perf_counter() - start
     return Row(route.name, value, difference, tolerance, seconds, status, not route.doubt, note)
 

@@ -26,6 +26,7 @@ class Route:
     relation: str = "equal"  # or "floor" or "ceiling", where the route only bounds the price being checked
     is_own: bool = False  # qlext's own work, though it shares no formula with the engine
     confirms: bool = True  # False where agreement is needed, but isn't enough
+    shares: str = ""  # any input that it takes from the engine, and so can't check
 
 
 def first_doubt(*doubts: tuple[bool, str]) -> str:

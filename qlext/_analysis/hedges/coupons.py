@@ -8,10 +8,12 @@ import QuantLib as ql
 from qlext._analysis.hedges.kit import Kit, Position, hedge, issue_date, priced, times, zero_coupon_bond
 from qlext._bridge.native import live_quote
 from qlext._bridge.observe import clock
-from qlext._bridge.terms import Parts
+from qlext._bridge.terms import Parts, parts_of
+from qlext._engines.rates.digital_cap import CapPricer
 from qlext._engines.rates.records import OneRate
 from qlext._errors import RefusedError
-from qlext._instruments.rate_terms import Unpaid
+from qlext._instruments.digital_cap_floor import CapTerms
+from qlext._instruments.rate_terms import RateTerms, Unpaid
 from qlext._market.coupon_kinds import OVERNIGHT
 from qlext._market.coupons import Coupon, read_leg
 from qlext._market.dates import DAYS_PER_YEAR, date_of, today
@@ -94,4 +96,23 @@ def range_hedge(
         positions += hedge(kit, Parts(1.0, rows.strike.item(i), size * plain[i], size * cash[i], 0.0), step, side)
     for period, amount in zip(unpaid.periods, (certain * unpaid.accrued).tolist(), strict=True):
         positions += times(amount, zero_coupon_bond(1.0, period.payment, curve))
+    return positions
+
+
+def hedge_coupons(pricer: CapPricer, terms: RateTerms, step: float, side: str) -> list[Position]:
+    if not isinstance(terms, CapTerms):
+        return range_hedge(
+            pricer.curve.handle, pricer.vols, terms, pricer.unpaid(terms), pricer.record(terms), step, side
+        )
+    if pricer.is_linear:
+        raise RefusedError(
+            "timing is 'linear', which native caplets on these coupons don't follow; use 'coupon' to hedge"
+        )
+    caplets, parts, now = pricer.record(terms), parts_of(terms.payoff), today()
+    known = caplets.option().value(caplets.plain, caplets.cash).tolist()
+    positions = []
+    for coupon, amount in zip(pricer.unpaid_leg(terms, now).coupons, known, strict=True):
+        if coupon.period.nominal * coupon.period.accrual:
+            kit = coupon_kit(pricer.curve.handle, pricer.vols, coupon, pricer.decaying)
+            positions += hedge(kit, parts, step, side) if coupon.fixing > now else times(amount, kit.bond())
     return positions

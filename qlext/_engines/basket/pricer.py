@@ -20,8 +20,6 @@ from qlext._market.fixings import known_fixing
 from qlext._market.sources import Discounting, Settlement
 from qlext._market.strips import strip_risk
 from qlext._market.view import Market
-from qlext._validation.basket import basket_routes
-from qlext._validation.routes import Route
 from qlext.formulas._arrays import Array
 from qlext.formulas._basket.option import Payoff, quick_value
 
@@ -132,9 +130,6 @@ class BasketPricer(Pricer):
 
     def details(self, terms: OptionTerms, record: BasketRecord) -> dict[str, Any]:
         return {**payoff_details(terms), "weights": terms.weights, **record.details()}
-
-    def routes(self, terms: OptionTerms) -> list[Route]:
-        return basket_routes(self.assets, self.correlation, self.discounting, self.normal, terms)
 
     def by_correlation(self, terms: OptionTerms) -> ByCorrelation:
         record = self.record(terms)

@@ -22,8 +22,6 @@ from qlext._market.smile import NO_SMILE, SmilePoint
 from qlext._market.sources import CurveLike, Parameter, QuoteLike
 from qlext._market.swaptions import Section, SwaptionLike, Swaptions
 from qlext._market.view import Market
-from qlext._validation.rates.swap_routes import SwapMarket, spread_routes, swap_rate_routes
-from qlext._validation.routes import Route
 from qlext.formulas._arrays import Array
 from qlext.formulas._copula.rates import strike_grid
 from qlext.formulas._tilt import Scale
@@ -163,17 +161,6 @@ class _TsrPricer(RatePricer):
             )
 
         return ByCorrelation(value, 1e-12 * float(abs(record.annuity).sum()))
-
-    def routes(self, terms: RateTerms) -> list[Route]:
-        record, market = (
-            self.record(terms),
-            SwapMarket(terms.indexes, self._vols, self._reversion.value(), self._bounds),
-        )
-        return (
-            spread_routes(market, record)
-            if isinstance(record, TwoRates)
-            else swap_rate_routes(market, record, self.rule)
-        )
 
 
 class LinearTsrEngine(BuiltInEngine):

@@ -4,14 +4,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from qlext._bridge.terms import OptionTerms
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.single.european import European, EuropeanPricer
 from qlext._market.asset import Process
 from qlext._market.smile import NO_SMILE, Smile, SmilePoint, strike_derivatives
 from qlext._market.sources import CurveLike
-from qlext._validation.routes import Route
-from qlext._validation.single import analytic_route, spread_route
 from qlext.formulas import _expected_payoff
 from qlext.formulas._arrays import Numbers
 from qlext.formulas._rules import Rule, check_rule
@@ -65,11 +62,6 @@ class _QuadraturePricer(EuropeanPricer):
     def along_smile(self, smile: Smile, point: SmilePoint, strike: float) -> tuple[float, float]:
         _, slope, _ = strike_derivatives(smile.vol, strike, smile.default_step(strike, point.vol))
         return slope, 0.0
-
-    def routes(self, terms: OptionTerms) -> list[Route]:
-        record = self.record(terms, risk=True)
-        doubt = "it includes the smile's slope, which this engine leaves out" if record.risk.vol_per_strike else ""
-        return [analytic_route(self, terms, record), *spread_route(self, terms, record, None, "central", doubt)]
 
 
 class QuadratureEuropeanEngine(BuiltInEngine):

@@ -6,18 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 import QuantLib as ql
 
-from qlext._analysis.hedges.kit import Position
-from qlext._analysis.hedges.options import hedge_option
 from qlext._arguments import choice, wrong_type
-from qlext._bridge.terms import OptionTerms
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.single.european import European, EuropeanPricer, EuropeanTrade
 from qlext._errors import ARBITRAGE_POLICIES, PricingError, report_arbitrage
 from qlext._market.asset import Process
 from qlext._market.smile import SlopeRule, Smile, SmilePoint, arbitrage_at, strike_derivatives
 from qlext._market.sources import CurveLike
-from qlext._validation.routes import CLIPPED, Route
-from qlext._validation.single import analytic_route, spread_route
 from qlext.formulas._arrays import Numbers
 
 
@@ -49,9 +44,8 @@ class _SkewDigital(European):
         }
 
 
-class _SkewPricer(EuropeanPricer):
+class SkewPricer(EuropeanPricer):
     record_type = _SkewDigital
-    is_hedged = True
     stacks_risk = False
 
     def __init__(
@@ -81,15 +75,6 @@ class _SkewPricer(EuropeanPricer):
         if point.step > 4.0 * step:  # a wide difference moves in its own way
             _, curvature, _ = strike_derivatives(lambda at: self.point(smile, at).slope, strike, step)
         return slope, curvature
-
-    def hedge(self, terms: OptionTerms, step: float, side: str) -> list[Position]:
-        return hedge_option(self, terms, step, side)
-
-    def routes(self, terms: OptionTerms) -> list[Route]:
-        record = self.record(terms)
-        doubt = CLIPPED if self.setting == "clip" and record.option().is_arbitrage else ""
-        spread = spread_route(self, terms, record, self._rule.step, self._rule.slope, doubt)
-        return [analytic_route(self, terms, record), *spread]
 
 
 class SkewDigitalEngine(BuiltInEngine):
@@ -129,4 +114,4 @@ class SkewDigitalEngine(BuiltInEngine):
         discount_curve: CurveLike | None = None,
     ) -> None:
         options = {"slope": slope, "step": step, "on_arbitrage": on_arbitrage, "discount_curve": discount_curve}
-        super().__init__(_SkewPricer, process=process, smile=smile, **options)
+        super().__init__(SkewPricer, process=process, smile=smile, **options)

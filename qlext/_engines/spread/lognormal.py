@@ -12,8 +12,6 @@ from qlext._market.asset import Asset, Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.sources import CurveLike, Discounting, Settlement
 from qlext._market.view import Lognormal, Market
-from qlext._validation.routes import Route
-from qlext._validation.spread.routes import lognormal_routes
 from qlext.formulas._arrays import Numbers, any_of, fill
 from qlext.formulas._differences import Derivatives
 from qlext.formulas._kernels import entries
@@ -169,6 +167,3 @@ class LognormalPricer(SpreadPricer):
         else:
             settlement = Settlement(*shared)
         return self.record_of(terms, reading, SpreadRisk(*legs, settlement))
-
-    def routes(self, terms: OptionTerms) -> list[Route]:
-        return lognormal_routes(self, terms, bound=self._method.bound)

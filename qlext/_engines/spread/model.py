@@ -10,14 +10,11 @@ import numpy as np
 
 from qlext._arguments import wrong_type
 from qlext._bridge.holdings import can_read_market
-from qlext._bridge.terms import OptionTerms
 from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadTrade
 from qlext._errors import PricingError, RefusedError
 from qlext._market.asset import Process
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
-from qlext._validation.routes import Route
-from qlext._validation.spread.model_routes import model_routes
 from qlext.formulas import _differences
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._fourier.exponent import snapshot
@@ -161,6 +158,3 @@ class ModelPricer(SpreadPricer):
             model=snapshot(self._model),
             time=clock.time(day),
         )
-
-    def routes(self, terms: OptionTerms) -> list[Route]:
-        return model_routes(self, terms, snapshot(self._model), self._inversion.bound)

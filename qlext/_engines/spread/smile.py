@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from qlext._arguments import choice
-from qlext._bridge.terms import OptionTerms
 from qlext._engines.spread.legs import Spread, SpreadEngine, SpreadPricer, SpreadTrade
 from qlext._errors import ARBITRAGE_POLICIES, report_arbitrage
 from qlext._market.asset import Process
@@ -18,8 +17,6 @@ from qlext._market.dates import iso
 from qlext._market.distribution import Distributions
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
-from qlext._validation.routes import Route
-from qlext._validation.spread.routes import lognormal_routes
 from qlext.formulas import _differences
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._copula.marginal import Marginal
@@ -185,11 +182,6 @@ class _SmilePricer(SpreadPricer):
             _check_repairs(self._policy, legs, trades.payoff.swapped, f"for {iso(day)}")
             smiles, changes = zip(*map(functools.partial(_read_shocked, market, day), sources, forwards), strict=True)
         return _SmileScenarios(*shared, None, legs, day, self._policy, smiles, changes)
-
-    def routes(self, terms: OptionTerms) -> list[Route]:
-        legs = self.record(terms).legs
-        skewed = any(np.ptp(leg.smile.std_dev) > 1e-10 for leg in legs)
-        return lognormal_routes(self, terms, smiles=(skewed, any(leg.was_repaired for leg in legs)))
 
 
 def _read_ageing(sources: Sequence[Distributions], day: int, legs: Pair) -> _Ageing:
