@@ -37,12 +37,14 @@ class Derivatives(NamedTuple):
     correlation: Numbers
 
 
-def _along(value: Callable[[float], float], centre: float, step: float, rough: float) -> tuple[float, float, float]:
+def _along(
+    value: Callable[[float], float], centre: float, step: float, kink_threshold: float
+) -> tuple[float, float, float]:
     """The first two derivatives at 0 of ``value``, which is ``centre`` there, and the step that gave them."""
     up, down, far_up, far_down = (value(multiple * step) - centre for multiple in (1.0, -1.0, 2.0, -2.0))
     first, second = 8.0 * (up - down) - (far_up - far_down), 16.0 * (up + down) - (far_up + far_down)
     for _ in range(3):
-        if abs(far_up + far_down - 4.0 * (up + down)) <= rough:
+        if abs(far_up + far_down - 4.0 * (up + down)) <= kink_threshold:
             break
         step *= 0.5
         far_up, far_down, up, down = up, down, value(step) - centre, value(-step) - centre
@@ -57,7 +59,7 @@ def forward_derivatives(
     f1: float,
     f2: float,
     width: float,
-    rough: float = math.inf,
+    kink_threshold: float = math.inf,
 ) -> ForwardDerivatives:
     """Derivatives of ``value(strike, f1, f2)``.
 
@@ -65,14 +67,14 @@ def forward_derivatives(
     difference above ``rough`` shows a kink nearby, and the step shrinks to stay clear of it.
     """
     width = max(width, 1e-5 * max(f1, f2))
-    v1, v11, h1 = _along(lambda x: value(strike, f1 + x, f2), centre, _STEP * min(width, 0.3 * f1), rough)
-    v2, v22, h2 = _along(lambda x: value(strike, f1, f2 + x), centre, _STEP * min(width, 0.3 * f2), rough)
+    v1, v11, h1 = _along(lambda x: value(strike, f1 + x, f2), centre, _STEP * min(width, 0.3 * f1), kink_threshold)
+    v2, v22, h2 = _along(lambda x: value(strike, f1, f2 + x), centre, _STEP * min(width, 0.3 * f2), kink_threshold)
     diagonal = _along(lambda x: value(strike, f1 + x * h1, f2 + x * h2), centre, 1.0, math.inf)[1]
     vk = _along(lambda x: value(strike + x, f1, f2), centre, 0.25 * max(h1, h2), math.inf)[0]
     return ForwardDerivatives(v1, v2, v11, (diagonal - v11 * h1 * h1 - v22 * h2 * h2) / (2.0 * h1 * h2), v22, vk)
 
 
-def _settled_along(
+def _along_near_cusp(
     value: Callable[[float], float], centre: float, step: float, noise: float
 ) -> tuple[float, float, float]:
     """`_along`, with the step halved for as long as the third and fourth differences show a cusp within it."""
@@ -90,7 +92,7 @@ def _settled_along(
     )
 
 
-def settled_derivatives(
+def derivatives_near_cusp(
     value: Callable[[float, float, float], float],
     centre: float,
     strike: float,
@@ -101,10 +103,10 @@ def settled_derivatives(
 ) -> ForwardDerivatives:
     """`forward_derivatives` under a law with a cusp, which the steps must stay clear of, however near it is."""
     step = _STEP * min(max(width, 1e-5 * max(f1, f2)), 0.3 * f1, 0.3 * f2)
-    v1, v11, step = _settled_along(lambda x: value(strike, f1 + x, f2), centre, step, noise)
-    v2, v22, step = _settled_along(lambda x: value(strike, f1, f2 + x), centre, step, noise)
-    vk, _, step = _settled_along(lambda x: value(strike + x, f1, f2), centre, step, noise)
-    diagonal = _settled_along(lambda x: value(strike, f1 + x, f2 + x), centre, step, noise)[1]
+    v1, v11, step = _along_near_cusp(lambda x: value(strike, f1 + x, f2), centre, step, noise)
+    v2, v22, step = _along_near_cusp(lambda x: value(strike, f1, f2 + x), centre, step, noise)
+    vk, _, step = _along_near_cusp(lambda x: value(strike + x, f1, f2), centre, step, noise)
+    diagonal = _along_near_cusp(lambda x: value(strike, f1 + x, f2 + x), centre, step, noise)[1]
     return ForwardDerivatives(v1, v2, v11, 0.5 * (diagonal - v11 - v22), v22, vk)
 
 

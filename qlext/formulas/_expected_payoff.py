@@ -14,7 +14,7 @@ from qlext.formulas._kernels.primitives import INV_SQRT_2PI
 from qlext.formulas._rules import MAX_NODES, GaussLegendre, Rule, check_rule, nodes_of
 from qlext.formulas._search import searched_integral
 
-Payoff = Callable[[float], float]
+PayoffFunction = Callable[[float], float]
 
 _CORE = 8.0  # standard deviations that are always integrated
 _LIMIT = 37.0  # where the density underflows
@@ -26,7 +26,7 @@ def _scores(prices: Iterable[float], forward: float, std_dev: float) -> list[flo
     return [math.log(price / forward) / std_dev + 0.5 * std_dev for price in prices if price / forward > 0.0]
 
 
-def _paid(payoff: Payoff, price: float) -> float:
+def _paid(payoff: PayoffFunction, price: float) -> float:
     amount = float(payoff(price))
     if not math.isfinite(amount):
         raise PricingError(f"payoff({price!r}) is {amount}; it must be finite at every positive price")
@@ -34,7 +34,7 @@ def _paid(payoff: Payoff, price: float) -> float:
 
 
 def adaptive(
-    payoff: Payoff, forward: float, std_dev: float, breakpoints: Sequence[float], *, search: bool = False
+    payoff: PayoffFunction, forward: float, std_dev: float, breakpoints: Sequence[float], *, search: bool = False
 ) -> tuple[float, float]:
     """The undiscounted value and an estimate of its error. ``search`` looks for steps and kinks that aren't listed."""
     if std_dev == 0.0:
@@ -78,7 +78,7 @@ def adaptive(
 
 
 def node_table(
-    payoff: Payoff, forward: float, std_dev: float, breakpoints: Sequence[float], rule: Rule
+    payoff: PayoffFunction, forward: float, std_dev: float, breakpoints: Sequence[float], rule: Rule
 ) -> list[dict[str, float]]:
     """A row per node. The products add up to the undiscounted value."""
     if std_dev == 0.0:
@@ -100,7 +100,7 @@ def node_table(
 
 
 def undiscounted(
-    payoff: Payoff, forward: float, std_dev: float, breakpoints: Sequence[float], rule: Rule | None
+    payoff: PayoffFunction, forward: float, std_dev: float, breakpoints: Sequence[float], rule: Rule | None
 ) -> float:
     if rule is None:
         return adaptive(payoff, forward, std_dev, breakpoints)[0]
@@ -113,7 +113,7 @@ def undiscounted(
 
 
 def expected_payoff(
-    payoff: Payoff,
+    payoff: PayoffFunction,
     forward: float,
     std_dev: float,
     discount: float = 1.0,

@@ -19,7 +19,7 @@ class Sensitivities(NamedTuple):
     """Partial derivatives of an undiscounted value, in the arguments of `SmileOption`."""
 
     forward: Any
-    forward2: Any
+    gamma: Any
     std_dev: Any
     slope: Any
     strike: Any
@@ -94,7 +94,7 @@ class SmileOption:
             vega = plain * k * density
             return Sensitivities(
                 forward=plain * side * self._exercised + first * per_forward,
-                forward2=(vega * s + second - (0.0 if normal else first * s)) * per_forward * per_forward,
+                gamma=(vega * s + second - (0.0 if normal else first * s)) * per_forward * per_forward,
                 std_dev=vega + first * per_std_dev,
                 slope=-held * k,
                 strike=-first / (k * s) - (0.0 if normal else held * slope) - plain * side * self.flat_digital,

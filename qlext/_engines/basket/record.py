@@ -13,7 +13,7 @@ from qlext._market.asset import LognormalRisk
 from qlext._market.dates import DAYS_PER_YEAR
 from qlext._market.sources import Settlement
 from qlext.formulas._arrays import Array, Numbers
-from qlext.formulas._basket.option import Derivatives, LognormalSum, NormalSum, Payoff
+from qlext.formulas._basket.option import BasketDerivatives, LognormalSum, NormalSum, Payoff
 
 _SMILE_STEP = 2e-3  # relative, in a leg's deviations
 
@@ -26,7 +26,7 @@ class BasketRisk(NamedTuple):
 class _Slopes(NamedTuple):
     """Derivatives of the undiscounted value, as legs x days."""
 
-    terms: Derivatives
+    terms: BasketDerivatives
     per_forward: Array
     per_std_dev: Array
     per_correlation: Array  # legs x legs

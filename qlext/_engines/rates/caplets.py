@@ -86,7 +86,7 @@ class Caplets(Record):
                 "skew_term": value - flat,
                 "value": value,
                 "delta": risk.forward,
-                "gamma": risk.forward2,
+                "gamma": risk.gamma,
                 "vega": risk.std_dev * self.root_time,
                 "skew_sensitivity": risk.slope * self.root_time,
             }

@@ -17,7 +17,7 @@ from qlext.formulas._rules import Rule, check_rule
 class _Quadrature(European):
     __slots__ = ()
 
-    def _payoff(self) -> _expected_payoff.Payoff:
+    def _payoff(self) -> _expected_payoff.PayoffFunction:
         side, trigger, plain, cash, _ = self.parts
         slope, level = plain * side, cash - plain * side * self.strike
         return lambda price: slope * price + level if side * (price - trigger) > 0.0 else 0.0

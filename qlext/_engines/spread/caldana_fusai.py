@@ -51,7 +51,7 @@ class _Standard(Method):
     def details_under(self, law: Law, side: float, *trade: float) -> dict[str, Any]:
         strike, f1, f2 = trade
         bound = lower_bound(law, side, strike, f1, f2, self.damping, self.bound == "optimal")
-        plane = bound.plane
+        plane = bound.inversion
         details = {"damping": float(plane.damping[0]), "upper_limit": float(plane.upper_limit), "points": plane.nodes}
         return {"alpha": bound.alpha, "k": bound.k, "legs_swapped": bound.swapped, **details}
 

@@ -105,7 +105,7 @@ class ModelSpread(Spread):
             width = min(level1, level2) * log_width
             if log_width and np.interp(40.0 / log_width, FREQUENCIES, envelope) > -12.0:  # detail finer than a step
                 noise = 1e-12 * abs(amount) * (level1 + level2 if parts.plain else 1.0)
-                derivatives = _differences.settled_derivatives(price, value, *trade, width, noise)
+                derivatives = _differences.derivatives_near_cusp(price, value, *trade, width, noise)
             else:
                 derivatives = _differences.forward_derivatives(price, value, *trade, width)
             ageing = time and _differences.slope_within(

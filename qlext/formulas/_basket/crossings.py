@@ -21,15 +21,15 @@ def _solve(terms: Array, first: Array, level: float, low: Array, high: Array, u:
     powers = np.array([np.ones(len(first)), first, first * first]).T
     found, open_ = u.copy(), np.arange(len(u))
     for _ in range(60):
-        total, slope, bend = ((terms * np.exp(u[:, None] * first)) @ powers).T
+        total, slope, curvature = ((terms * np.exp(u[:, None] * first)) @ powers).T
         excess = total - level
         is_past = (excess > 0.0) == rises
         low, high = np.where(is_past, low, u), np.where(is_past, u, high)
-        step = -excess * slope / (slope * slope - 0.5 * excess * bend)
+        step = -excess * slope / (slope * slope - 0.5 * excess * curvature)
         u = u + step
         inside = (low <= u) & (u <= high)
         found[open_] = u = np.where(inside, u, 0.5 * (low + high))
-        going = ~(inside & (abs(step) * (abs(slope) + abs(bend)) <= 1e-4 * abs(slope)))  # the error left is cubic
+        going = ~(inside & (abs(step) * (abs(slope) + abs(curvature)) <= 1e-4 * abs(slope)))  # the error left is cubic
         count = np.count_nonzero(going)
         if not count:
             break

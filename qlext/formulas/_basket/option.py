@@ -24,7 +24,7 @@ class Payoff(NamedTuple):
     cash: float
 
 
-class Derivatives(NamedTuple):
+class BasketDerivatives(NamedTuple):
     per_amount: Array
     curvature: Array  # in the amounts
     per_covariance: Array  # moving one entry alone
@@ -57,17 +57,17 @@ class NormalSum:
     def value(self) -> float:
         return float(self._option.value(self._payoff.plain, self._payoff.cash))
 
-    def derivatives(self, rough: bool = False) -> Derivatives:
+    def derivatives(self, rough: bool = False) -> BasketDerivatives:
         found, ones = self._option.sensitivities(self._payoff.plain, self._payoff.cash), np.ones(len(self._scales))
-        per_covariance = 0.5 * found.forward2 * np.outer(self._scales, self._scales)
-        return Derivatives(
-            found.forward * ones, found.forward2 * np.outer(ones, ones), per_covariance, float(found.strike)
+        per_covariance = 0.5 * found.gamma * np.outer(self._scales, self._scales)
+        return BasketDerivatives(
+            found.forward * ones, found.gamma * np.outer(ones, ones), per_covariance, float(found.strike)
         )
 
     def error(self) -> float:
         """Rounding alone."""
         found = self._option.sensitivities(self._payoff.plain, self._payoff.cash)
-        in_variance = abs(found.forward2) * self._gross
+        in_variance = abs(found.gamma) * self._gross
         return float(1e-14 * (abs(found.forward) * self._size + in_variance + abs(self.value())))
 
 
@@ -103,13 +103,13 @@ class LognormalSum:
         found = solve(self._basket)
         return _from_call(self._payoff, self._forward, found.call, found.digital)
 
-    def derivatives(self, rough: bool = False) -> Derivatives:
+    def derivatives(self, rough: bool = False) -> BasketDerivatives:
         """``rough`` ones will do for a small correction."""
         if not self._is_spread and (certain := self._certain()):
             return certain.derivatives()
         per_amount, curvature, per_strike = self._of_spread() if self._is_spread else self._of_basket(rough)
         amounts = self._basket.amounts
-        return Derivatives(per_amount, curvature, 0.5 * curvature * np.outer(amounts, amounts), per_strike)
+        return BasketDerivatives(per_amount, curvature, 0.5 * curvature * np.outer(amounts, amounts), per_strike)
 
     def _of_spread(self) -> tuple[Array, Array, float]:
         long, inputs = self._spread()

@@ -15,14 +15,14 @@ import scipy
 from qlext.formulas._arrays import Array
 from qlext.formulas._basket import rules
 from qlext.formulas._basket.rules import SIZES
-from qlext.formulas._basket.sums import Factors, Nodes, call_sums
+from qlext.formulas._basket.sums import Factors, NodeBlocks, call_sums
 from qlext.formulas._kernels import basket, jit
 
 # By the number of terms: what a call may be off by, relative to the amounts and the strike, and a digital.
 _TOLERANCES = {1: (1e-13, 1e-12), 2: (5e-13, 5e-11), 3: (1e-10, 1e-8), 4: (1e-8, 1e-6)}
 _FIRST_SHARE = 0.7  # of those, by which the first two rules may differ
 _QUICK_NODES, _MOST_NODES = {2: 400, 3: 4000, 4: 40_000}, 1_500_000
-_REST = 6e-4  # the squared strength that the correction can stand for
+_MAX_RESIDUAL = 6e-4  # the squared strength that the correction can stand for
 _FEW_FACTORS, _FEW_NODES, _LARGEST_SIZE = 9, 20_000, 30
 _SOBOL_TERMS, _SOBOL_FACTORS = 64, 48
 _SOBOL_ERROR = 2e-5  # of the width, or of a digital's amount
@@ -43,7 +43,7 @@ class Solution(NamedTuple):
     digital: float
     errors: tuple[float, float]  # in each, as far as the scheme itself can tell
     factors: Factors
-    nodes: Callable[[], Nodes]
+    nodes: Callable[[], NodeBlocks]
 
 
 def _factors(terms: Basket, lead: Array, most: int, enough: float) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ def _root(covariance: Array) -> Array:
     return (vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0.0))) @ vectors.T
 
 
-def _rising_lead(terms: Basket) -> Array | None:
+def _monotone_lead(terms: Basket) -> Array | None:
     """The nearest factor along which every term rises, so that the boundary never folds back, if there is one."""
     signs, root = np.sign(terms.amounts), _root(terms.covariance)
     linear = root @ terms.amounts
@@ -142,18 +142,18 @@ def _few_terms(terms: Basket, count: int, finer: bool) -> Solution:
         return linear.solution(change)
     # The boundary folds back within reach. A factor that avoids this is steeper, but smooth.
     candidates = []
-    if (lead := _rising_lead(terms)) is not None:
-        rising = _Refiner(terms, lead, count)
-        rising.levels = [level + finer for level in rising.levels]
-        candidates.append((rising.refine(_MOST_NODES), rising))
+    if (lead := _monotone_lead(terms)) is not None:
+        monotone = _Refiner(terms, lead, count)
+        monotone.levels = [level + finer for level in monotone.levels]
+        candidates.append((monotone.refine(_MOST_NODES), monotone))
     if not candidates or candidates[0][0] > 1.0:
         candidates.append((linear.refine(_MOST_NODES), linear))
     change, best = min(candidates, key=lambda candidate: candidate[0])
     return best.solution(change)
 
 
-def _with_rest(terms: Basket, loadings: Array, left: float) -> Factors:
-    return Factors(loadings, np.expm1(terms.covariance - loadings.T @ loadings) if left > 1e-12 else None)
+def _with_residual(terms: Basket, loadings: Array, residual: float) -> Factors:
+    return Factors(loadings, np.expm1(terms.covariance - loadings.T @ loadings) if residual > 1e-12 else None)
 
 
 def _size(strength: float, finer: bool) -> int:
@@ -174,8 +174,10 @@ def _sobol(terms: Basket, finer: bool, folds: bool = False) -> Solution:
         rest = np.eye(count) - np.outer(along, along) - np.outer(common, common)
         factors = Factors(np.vstack([along, common, rest]) @ root)
     else:
-        loadings, strengths = _factors(terms, lead, min(_SOBOL_FACTORS, count - 1), (1e-4 if folds else 0.3) * _REST)
-        factors = _with_rest(terms, loadings, strengths[0])
+        loadings, strengths = _factors(
+            terms, lead, min(_SOBOL_FACTORS, count - 1), (1e-4 if folds else 0.3) * _MAX_RESIDUAL
+        )
+        factors = _with_residual(terms, loadings, strengths[0])
     width, dimensions = math.sqrt(abs(amounts @ np.expm1(covariance) @ amounts)), len(factors.loadings) - 1
     seeds = range(_SCRAMBLES * finer, _SCRAMBLES * (finer + 1))
     points, most = 1024, min(1 << 17, (1 << 22) // count)
@@ -189,7 +191,7 @@ def _sobol(terms: Basket, finer: bool, folds: bool = False) -> Solution:
             break
         points *= 4 if 4 * points <= most else 2
 
-    def nodes() -> Nodes:
+    def nodes() -> NodeBlocks:
         return (block for seed in seeds for block in rules.sobol(dimensions, points, seed, count))
 
     call, digital = runs.mean(axis=0).tolist()
@@ -200,17 +202,17 @@ def _product(terms: Basket, enough: float, size_of: Callable[[float], int], most
     """A product rule on the strong factors, and its chance of meeting a fold, if so many nodes will do."""
     amounts, _, strike = terms
     loadings, strengths = _factors(terms, _linear_lead(terms), min(_FEW_FACTORS, len(amounts) - 1), enough)
-    left, sizes = max(strengths.item(0), 0.0), list(map(size_of, strengths.tolist()[1:]))
-    if left > _REST or max(sizes, default=0) > _LARGEST_SIZE or math.prod(sizes) > most:
+    residual, sizes = max(strengths.item(0), 0.0), list(map(size_of, strengths.tolist()[1:]))
+    if residual > _MAX_RESIDUAL or max(sizes, default=0) > _LARGEST_SIZE or math.prod(sizes) > most:
         return None
-    factors, nodes = _with_rest(terms, loadings, left), functools.partial(rules.product, sizes, 0, len(amounts))
-    found, beyond = call_sums(amounts, factors, strike, nodes()), left**1.5 + 1e-8  # what the correction leaves out
+    factors, nodes = _with_residual(terms, loadings, residual), functools.partial(rules.product, sizes, 0, len(amounts))
+    found, beyond = call_sums(amounts, factors, strike, nodes()), residual**1.5 + 1e-8  # what the correction leaves out
     errors = beyond * abs(float(amounts @ loadings[0])), 2.0 * beyond
     return Solution(found.call, found.digital, errors, factors, nodes), found.turns
 
 
 def _many_terms(terms: Basket, finer: bool) -> Solution:
-    enough = -1.0 if len(terms.amounts) <= 6 else _REST / (5.0 if finer else 1.0)
+    enough = -1.0 if len(terms.amounts) <= 6 else _MAX_RESIDUAL / (5.0 if finer else 1.0)
     first = _product(terms, enough, lambda x: _size(x, finer and x > 0.05), _FEW_NODES * (4 if finer else 1))
     if first is None:
         return _sobol(terms, finer)

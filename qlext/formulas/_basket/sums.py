@@ -10,7 +10,7 @@ from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._basket.crossings import crossings
 from qlext.formulas._rules import normal_pdf
 
-Nodes = Iterable[tuple[Array, Array]]  # in blocks: the further factors' values, a row a node, and the weights
+NodeBlocks = Iterable[tuple[Array, Array]]  # in blocks: the further factors' values, a row a node, and the weights
 
 
 class Factors(NamedTuple):
@@ -28,7 +28,7 @@ class Sums(NamedTuple):
     turns: float  # roughly the chance that the sum falls along the first factor
 
 
-def call_sums(amounts: Array, factors: Factors, strike: float, nodes: Nodes, curvature: bool = False) -> Sums:
+def call_sums(amounts: Array, factors: Factors, strike: float, nodes: NodeBlocks, curvature: bool = False) -> Sums:
     first, others = factors.loadings[0], factors.loadings[1:]
     drift, first_drift = -0.5 * (others * others).sum(axis=0), np.exp(-0.5 * first * first)
     mass = digital = density = on_boundary = turns = 0.0
@@ -46,20 +46,22 @@ def call_sums(amounts: Array, factors: Factors, strike: float, nodes: Nodes, cur
             continue
         growth = scale * np.exp(u[:, None] * first) * first_drift  # each term over its amount, on the boundary
         terms = growth * amounts
-        slope, bend = terms @ first, terms @ (first * first)
+        slope, sum_curvature = terms @ first, terms @ (first * first)
         along = weights[found.row] * normal_pdf(u)
-        chance = along / np.maximum(abs(slope), 1e-5 * abs(bend) + 1e-300)  # the sum's density
-        on_boundary, density = on_boundary + along.sum(), density + chance.sum()
+        sum_density = along / np.maximum(abs(slope), 1e-5 * abs(sum_curvature) + 1e-300)  # the sum's density
+        on_boundary, density = on_boundary + along.sum(), density + sum_density.sum()
         if curvature:
-            second = second + (growth.T * chance) @ growth
+            second = second + (growth.T * sum_density) @ growth
         if factors.rest is not None:  # the first order in the variance that is left out, which fails near a turn
             covariances = terms @ factors.rest
             variance = (terms * covariances).sum(axis=1)
-            chance = np.nan_to_num(chance / (1.0 + (variance * (bend / slope**2) ** 2) ** 2))
-            half = np.nan_to_num(0.5 * chance / slope)
-            per_strike = half * (2.0 * (terms * covariances) @ first - variance * (u + np.nan_to_num(bend / slope)))
+            sum_density = np.nan_to_num(sum_density / (1.0 + (variance * (sum_curvature / slope**2) ** 2) ** 2))
+            half = np.nan_to_num(0.5 * sum_density / slope)
+            per_strike = half * (
+                2.0 * (terms * covariances) @ first - variance * (u + np.nan_to_num(sum_curvature / slope))
+            )
             digital -= per_strike.sum()
-            exercised = exercised + chance @ (growth * covariances) - per_strike @ growth
+            exercised = exercised + sum_density @ (growth * covariances) - per_strike @ growth
             exercised -= first * ((half * variance) @ growth)
     # Dividing by each term's own total makes parity exact, and takes out most of a rough rule's error.
     shares, digital = exercised / whole, float(digital / mass)

@@ -51,7 +51,7 @@ def _wing(side: float, price: float, probability: float, quoted: float, slack: f
     return s, scipy.optimize.brentq(lambda z: excess(s, z), inner, _REACH + s, xtol=1e-14)
 
 
-class _Rising:
+class _MonotoneInterpolant:
     """A non-decreasing function through knots: a parabola between each pair where it is smooth, else a line."""
 
     def __init__(self, x: Array, y: Array) -> None:
@@ -62,17 +62,19 @@ class _Rising:
         left, right = curvature[:-1], curvature[1:]
         # The two ends' harmonic mean, faded out as they disagree. So a kink leaves a line, and nothing ever jumps.
         agreement = 4.0 / (left / right + 2.0 + right / left)
-        bend = np.where((left * right > 0.0) & (agreement > 0.0), 0.5 * (left + right) * (agreement * run) ** 2, 0.0)
-        bend = bend.clip(-rise, rise)
-        self.pieces = y[:-1], rise - bend, bend
+        quadratic = np.where(
+            (left * right > 0.0) & (agreement > 0.0), 0.5 * (left + right) * (agreement * run) ** 2, 0.0
+        )
+        quadratic = quadratic.clip(-rise, rise)
+        self.pieces = y[:-1], rise - quadratic, quadratic
         self._index[-1] -= 1e-9  # the last knot belongs to the last piece
 
     def __call__(self, x: Any) -> Any:
         place = np.interp(x, self._x, self._index)
         piece = place.astype(np.intp)
         place -= piece
-        level, slope, bend = self.pieces
-        return level[piece] + place * (slope[piece] + place * bend[piece])
+        level, slope, quadratic = self.pieces
+        return level[piece] + place * (slope[piece] + place * quadratic[piece])
 
 
 class Marginal:
@@ -111,9 +113,9 @@ class Marginal:
         x = np.concatenate([left_x[::-1], x, right_x])
         below = np.concatenate([left_tail[::-1], below, 1.0 - right_tail])
         above = np.concatenate([1.0 - left_tail[::-1], above, right_tail])
-        fall = np.where(x > 0.0, above - np.minimum.accumulate(above), np.maximum.accumulate(below) - below)
-        self.was_repaired = bool(fall.max() > 1e-6)
-        if self.was_repaired or fall @ np.exp(x) > 1e-8:  # far out, even a slight fall carries some of the mean
+        decrease = np.where(x > 0.0, above - np.minimum.accumulate(above), np.maximum.accumulate(below) - below)
+        self.was_repaired = bool(decrease.max() > 1e-6)
+        if self.was_repaired or decrease @ np.exp(x) > 1e-8:  # far out, even a slight fall carries some of the mean
             cells = np.gradient(np.exp(x))
             below = scipy.optimize.isotonic_regression(below, weights=cells).x
             above = scipy.optimize.isotonic_regression(above, weights=cells, increasing=False).x
@@ -132,19 +134,22 @@ class Marginal:
 
     def _tabulate(self, scores: Array, log_prices: Array) -> None:
         self._scores, self._log_prices = scores, log_prices
-        self._to_log_price, self._to_score = _Rising(scores, log_prices), _Rising(log_prices, scores)
+        self._to_log_price, self._to_score = (
+            _MonotoneInterpolant(scores, log_prices),
+            _MonotoneInterpolant(log_prices, scores),
+        )
         density = self._to_score.gradient
-        sharp = np.maximum(density[1:], density[:-1]) > 2.0 * np.minimum(density[1:], density[:-1])
-        self.corners = np.exp(log_prices[1:-1][sharp & (abs(scores[1:-1]) < 6.0)])
+        density_jumps = np.maximum(density[1:], density[:-1]) > 2.0 * np.minimum(density[1:], density[:-1])
+        self.corners = np.exp(log_prices[1:-1][density_jumps & (abs(scores[1:-1]) < 6.0)])
 
     def _option_prices(self) -> tuple[Array, Array]:
         """The puts and the calls at the knots. They come from `score_at`, as a spread does, so that parity holds."""
         nodes, weights = legendre(3)
         fraction = 0.5 * (1.0 + nodes)[:, None]
         steps = np.diff(self._log_prices)
-        level, slope, bend = self._to_score.pieces
+        level, slope, quadratic = self._to_score.pieces
         lengths = 0.5 * steps * weights[:, None] * np.exp(self._log_prices[:-1] + steps * fraction)
-        above = scipy.special.ndtr(-(level + fraction * (slope + fraction * bend))) * lengths
+        above = scipy.special.ndtr(-(level + fraction * (slope + fraction * quadratic))) * lengths
         puts, calls = np.cumsum((lengths - above).sum(axis=0)), np.cumsum(above.sum(axis=0)[::-1])[::-1]
         return np.append(0.0, puts), np.append(calls, 0.0)
 

@@ -54,7 +54,7 @@ def _last_readable(read: Callable[[float], float | None], x: float, beyond: floa
     return x
 
 
-def _march(
+def _panel_edges(
     read: Callable[[float], float | None], start: float, at_start: float, forward: float, sign: float, is_formula: bool
 ) -> list[float]:
     """Panel edges outward from ``start``, to where the options are worthless, the quotes end, or a formula fails.
@@ -156,7 +156,7 @@ def sample(reader: Reader, forward: float, low: float, high: float, spare: float
     start = min(max(log_forward, floor), ceiling)
     at_start = reader([min(max(forward, low), high)]).item()
     below, above = (
-        _march(read, start, at_start, log_forward + sign * spare, sign, abs(limit - log_forward) > _FURTHEST)
+        _panel_edges(read, start, at_start, log_forward + sign * spare, sign, abs(limit - log_forward) > _FURTHEST)
         for sign, limit in ((-1.0, floor), (1.0, ceiling))
     )
     edges = np.array([*below[::-1], start, *above])

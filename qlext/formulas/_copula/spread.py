@@ -61,15 +61,15 @@ def _integrate(
     return total + float(area[rough].sum())
 
 
-def _both_below(h: Any, k: Any, rho: float, across: float) -> Any:
+def _bivariate_normal_cdf(h: Any, k: Any, rho: float, conditional_dev: float) -> Any:
     """The bivariate normal distribution function by Owen's T, arranged to stay accurate in the tails."""
     pair = np.array([h, k]) + 1e-30  # never exactly 0
     parts = np.copysign(0.5 * scipy.special.ndtr(-abs(pair)), pair)
-    parts += scipy.special.owens_t(pair, (pair[::-1] / pair - rho) / across)
+    parts += scipy.special.owens_t(pair, (pair[::-1] / pair - rho) / conditional_dev)
     return (np.minimum(pair[0], pair[1]) > 0.0) - parts[0] - parts[1]
 
 
-def _plain_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, across: float) -> float:
+def _plain_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, conditional_dev: float) -> float:
     scale, high = leg1.forward + leg2.forward + abs(strike), leg1.forward * leg1.highest - strike
     low = max(leg2.forward * leg2.lowest, 1e-13 * min(high, scale))
     if high <= low:
@@ -82,15 +82,15 @@ def _plain_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, acros
 
     def between(t: Any) -> tuple[Any, None]:
         x = centre * np.exp(width * np.sinh(t))
-        return x * np.cosh(t) * (width / scale) * _both_below(
-            leg2.score_at(x), -leg1.score_at(x + strike), -rho, across
+        return x * np.cosh(t) * (width / scale) * _bivariate_normal_cdf(
+            leg2.score_at(x), -leg1.score_at(x + strike), -rho, conditional_dev
         ), None
 
     corners = _corners(strike, leg1, leg2)
     if len(corners):
         corners = np.arcsinh(np.log(corners / centre) / width)  # NaN where out of range
     ends = (math.asinh(math.log(x / centre) / width) for x in (low, high))
-    return scale * max(_integrate(between, next(ends), next(ends), corners, across >= _STEEP), 0.0)
+    return scale * max(_integrate(between, next(ends), next(ends), corners, conditional_dev >= _STEEP), 0.0)
 
 
 def _corners(strike: float, leg1: Marginal, leg2: Marginal) -> Any:
@@ -100,21 +100,21 @@ def _corners(strike: float, leg1: Marginal, leg2: Marginal) -> Any:
     return np.concatenate([leg2.forward * leg2.corners, leg1.forward * leg1.corners - strike])
 
 
-def _digital_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, across: float) -> float:
+def _digital_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, conditional_dev: float) -> float:
     # Conditioning on the narrower leg keeps the other's probability from being a step.
     on_first = leg1.forward * leg1.width < leg2.forward * leg2.width
 
     def exercised(z: Any) -> tuple[Any, Any]:
         if on_first:
-            margin = (leg2.score_at(leg1.price_at(z) - strike) - rho * z) / across
+            margin = (leg2.score_at(leg1.price_at(z) - strike) - rho * z) / conditional_dev
         else:
-            margin = (rho * z - leg1.score_at(leg2.price_at(z) + strike)) / across
-        return scipy.special.ndtr(margin) * normal_pdf(z), margin if across < _STEEP else None
+            margin = (rho * z - leg1.score_at(leg2.price_at(z) + strike)) / conditional_dev
+        return scipy.special.ndtr(margin) * normal_pdf(z), margin if conditional_dev < _STEEP else None
 
     corners = _corners(strike, leg1, leg2)
     if len(corners):
         corners = leg1.score_at(corners + strike) if on_first else leg2.score_at(corners)
-    return min(_integrate(exercised, -_REACH, _REACH, corners, across >= _STEEP), 1.0)
+    return min(_integrate(exercised, -_REACH, _REACH, corners, conditional_dev >= _STEEP), 1.0)
 
 
 def price(
@@ -129,16 +129,16 @@ def price(
     if leg1.is_certain and leg2.is_certain:
         return float(side * parity > 0.0) if digital else max(side * parity, 0.0)
     via = via or (-1.0 if parity > 0.0 else 1.0)
-    across = max(math.sqrt((1.0 - rho) * (1.0 + rho)), 1e-12)
+    conditional_dev = max(math.sqrt((1.0 - rho) * (1.0 + rho)), 1e-12)
     long, short = (leg1, leg2) if via > 0.0 else (leg2, leg1)  # a put is a call on the swapped legs
     if not digital:
-        value = _plain_call(via * strike, long, short, rho, across)
+        value = _plain_call(via * strike, long, short, rho, conditional_dev)
     elif all(leg.is_certain or len(leg.corners) for leg in (leg1, leg2)):
         # Two atoms may lie just the strike apart, as on round strikes. Half of that tie pays, as in a call spread.
         beside = 3.0 * NARROWEST * (leg1.forward * leg1.width + leg2.forward * leg2.width)
-        value = 0.5 * sum(_digital_call(via * strike + x, long, short, rho, across) for x in (-beside, beside))
+        value = 0.5 * sum(_digital_call(via * strike + x, long, short, rho, conditional_dev) for x in (-beside, beside))
     else:
-        value = _digital_call(via * strike, long, short, rho, across)
+        value = _digital_call(via * strike, long, short, rho, conditional_dev)
     if via == side:
         return value
     return 1.0 - value if digital else value + side * parity

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from qlext._errors import PricingError
-from qlext.formulas._fourier.half_plane import HalfPlane
+from qlext.formulas._fourier.gil_pelaez import GilPelaezInversion
 from qlext.formulas._fourier.law import NUMERAIRES, Law
 
 _SEARCH_WIDTHS = 4.0
@@ -17,12 +17,12 @@ _DAMPING_TOLERANCE = 1e-10  # of F1 + F2 + |K|
 _FRACTIONS = np.linspace(0.0, 1.0, 33)
 
 
-class Bound(NamedTuple):
+class LowerBound(NamedTuple):
     value: float  # undiscounted
     alpha: float
     k: float
     swapped: bool  # whether alpha and k describe the opposite option on the swapped legs
-    plane: HalfPlane
+    inversion: GilPelaezInversion
 
 
 def exercise_value(probabilities: Any, strike: float, f1: float, f2: float) -> float:
@@ -37,21 +37,21 @@ def _log_moment(law: Law, alpha: float) -> float:
     return logs[0, -1] if good[0] == len(powers) or (alpha <= 1.0 and good[0]) else math.inf
 
 
-def _standard(law: Law, strike: float, f1: float, f2: float, damping: float | None) -> Bound:
+def _standard(law: Law, strike: float, f1: float, f2: float, damping: float | None) -> LowerBound:
     """The call's bound at alpha = F2 / (F2 + K) and k = ln(F2 + K)."""
     moment = _log_moment(law, f2 / (f2 + strike)) if f2 + strike > 0.0 else math.inf
     if moment == math.inf and strike < 0.0:
         return _by_parity(_standard(law.swapped(), -strike, f2, f1, damping), strike, f1, f2)
     alpha, level = f2 / (f2 + strike), math.log((f2 + strike) / f1) - law.require_numbers(moment)
-    plane = HalfPlane(law, (1.0, -alpha), level)
-    value = exercise_value(plane.above(level), strike, f1, f2)
+    inversion = GilPelaezInversion(law, (1.0, -alpha), level)
+    value = exercise_value(inversion.above(level), strike, f1, f2)
     if damping is not None:
         # The integral doesn't depend on the damping, so a difference is rounding or a missing moment.
-        chosen = abs(plane.damping).max()
-        allowed = (_DAMPING_TOLERANCE + 2.0 * plane.error) * (f1 + f2 + abs(strike))
+        chosen = abs(inversion.damping).max()
+        allowed = (_DAMPING_TOLERANCE + 2.0 * inversion.error) * (f1 + f2 + abs(strike))
         try:
-            plane = HalfPlane(law, (1.0, -alpha), level, damping=damping)
-            reference, value = value, exercise_value(plane.above(level), strike, f1, f2)
+            inversion = GilPelaezInversion(law, (1.0, -alpha), level, damping=damping)
+            reference, value = value, exercise_value(inversion.above(level), strike, f1, f2)
             miss = abs(value - reference)
         except PricingError:
             miss = math.inf
@@ -60,23 +60,23 @@ def _standard(law: Law, strike: float, f1: float, f2: float, damping: float | No
                 f"damping is {damping!r}, which spoils the price (by {miss:.1e}) through rounding or a moment "
                 f"that {law.name} lacks; leave it out, or use one nearer {chosen:.2g}"
             )
-    return Bound(value, alpha, math.log(f2 + strike), False, plane)
+    return LowerBound(value, alpha, math.log(f2 + strike), False, inversion)
 
 
-def near(bound: Bound, law: Law, side: float) -> Callable[[float, float, float], float]:
+def near(bound: LowerBound, law: Law, side: float) -> Callable[[float, float, float], float]:
     """The standard bound by strike and forwards, close to ``bound``'s market and on its nodes."""
     own = law.swapped() if bound.swapped else law
 
     @functools.cache
-    def rule(alpha: float) -> tuple[HalfPlane, float]:
+    def rule(alpha: float) -> tuple[GilPelaezInversion, float]:
         moment = own(np.array([0j]), np.array([-1j * alpha]))[0].real
-        return bound.plane.like(own, (1.0, -alpha), bound.plane.level), moment
+        return bound.inversion.like(own, (1.0, -alpha), bound.inversion.level), moment
 
     def value(strike: float, f1: float, f2: float) -> float:
         parity = f1 - f2 - strike
         strike, f1, f2 = (-strike, f2, f1) if bound.swapped else (strike, f1, f2)
-        plane, moment = rule(f2 / (f2 + strike))
-        call = exercise_value(plane.above(math.log((f2 + strike) / f1) - moment), strike, f1, f2)
+        inversion, moment = rule(f2 / (f2 + strike))
+        call = exercise_value(inversion.above(math.log((f2 + strike) / f1) - moment), strike, f1, f2)
         return _floored(call + parity * bound.swapped, parity, side)
 
     return value
@@ -87,11 +87,11 @@ def _floored(call: float, parity: float, side: float) -> float:
     return max(call, 0.0, parity) - (parity if side < 0.0 else 0.0)
 
 
-def _by_parity(swapped: Bound, strike: float, f1: float, f2: float) -> Bound:
+def _by_parity(swapped: LowerBound, strike: float, f1: float, f2: float) -> LowerBound:
     return swapped._replace(value=swapped.value + f1 - f2 - strike, swapped=True)
 
 
-def _optimal(law: Law, strike: float, f1: float, f2: float) -> Bound:
+def _optimal(law: Law, strike: float, f1: float, f2: float) -> LowerBound:
     """The call's best bound. The true boundary's slope lies in [0, 1] for K >= 0, so the best alpha does too."""
     if strike < 0.0:
         return _by_parity(_optimal(law.swapped(), -strike, f2, f1), strike, f1, f2)
@@ -100,16 +100,16 @@ def _optimal(law: Law, strike: float, f1: float, f2: float) -> Bound:
     def shortfall(alpha: float) -> float:
         # Start from the true boundary's tangent of that slope; the best line cuts a little inside it.
         tangent = alpha * math.log(f2 / alpha) + (1.0 - alpha) * math.log(strike / (1.0 - alpha)) - math.log(f1)
-        plane = HalfPlane(law, (1.0, -alpha), tangent, margin=_SEARCH_WIDTHS)
-        span = max(_SEARCH_WIDTHS * plane.width, 1e-9)
+        inversion = GilPelaezInversion(law, (1.0, -alpha), tangent, margin=_SEARCH_WIDTHS)
+        span = max(_SEARCH_WIDTHS * inversion.width, 1e-9)
         best = scipy.optimize.minimize_scalar(
-            lambda x: -exercise_value(plane.above(tangent + x * span), strike, f1, f2),
+            lambda x: -exercise_value(inversion.above(tangent + x * span), strike, f1, f2),
             bounds=(0.0, 1.0),
             method="bounded",
             options={"xatol": 1e-8},
         )
         k = tangent + best.x * span + math.log(f1) + _log_moment(law, alpha)
-        found.append(Bound(-float(best.fun), alpha, float(k), False, plane))
+        found.append(LowerBound(-float(best.fun), alpha, float(k), False, inversion))
         return best.fun
 
     centre = math.log(f2 / strike)  # the standard alpha's logit
@@ -125,7 +125,7 @@ def _optimal(law: Law, strike: float, f1: float, f2: float) -> Bound:
 
 def lower_bound(
     law: Law, side: float, strike: float, f1: float, f2: float, damping: float | None, optimize: bool
-) -> Bound:
+) -> LowerBound:
     """The bound on a call or a put, floored at the value of never or always exercising."""
     bound = _standard(law, strike, f1, f2, damping)
     if optimize and strike != 0.0:  # at 0 the standard bound is exact

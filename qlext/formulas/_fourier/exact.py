@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from qlext.formulas._fourier.half_plane import HalfPlane
+from qlext.formulas._fourier.gil_pelaez import GilPelaezInversion
 from qlext.formulas._fourier.lattice import Grid, Series
 from qlext.formulas._fourier.law import Law
 
@@ -27,15 +27,15 @@ def accepted_error(tolerance: float) -> float:
     return max(tolerance, 1e-7)
 
 
-class Settled(NamedTuple):
+class ConvergedRule(NamedTuple):
     """The nodes that a price settled on, which serve for those close to it."""
 
     solver: "ExactSpread"
     is_swapped: bool
-    plane: HalfPlane | None = None
+    inversion: GilPelaezInversion | None = None
     grids: dict[int, tuple[Grid, int]] | None = None  # and the points along X, by numeraire
 
-    def under(self, law: Law) -> "Settled":
+    def under(self, law: Law) -> "ConvergedRule":
         return self._replace(solver=self.solver.like(law.swapped() if self.is_swapped else law))
 
     def near(self, side: float, strike: float, f1: float, f2: float, digital: bool) -> float:
@@ -77,40 +77,44 @@ class ExactSpread:
         return shear, law.decay((1.0, -shear))[0], width2
 
     def price(
-        self, side: float, strike: float, f1: float, f2: float, digital: bool, near: Settled | None = None
-    ) -> tuple[float, float, Settled]:
+        self, side: float, strike: float, f1: float, f2: float, digital: bool, near: ConvergedRule | None = None
+    ) -> tuple[float, float, ConvergedRule]:
         """The undiscounted plain option or unit digital, an estimate of its error, and its nodes."""
         if strike < 0.0:
-            value, error, settled = self._swapped.price(-side, -strike, f2, f1, digital)
-            return value, error, settled._replace(is_swapped=True)
+            value, error, converged = self._swapped.price(-side, -strike, f2, f1, digital)
+            return value, error, converged._replace(is_swapped=True)
         scale = 1.0 if digital else f1 + f2 + strike
         weights = np.array([1.0, 0.0, 0.0] if digital else [-strike, f1, -f2]) / scale
         direction, level, grids = (1.0, -f2 / (f2 + strike)), math.log((f2 + strike) / f1), None
-        if near is not None and near.plane is not None and near.grids is not None:
+        if near is not None and near.inversion is not None and near.grids is not None:
             # Any line near the tangent will do, so long as the sliver is measured from the same one.
-            plane = near.plane.like(self._law, near.plane.direction, near.plane.level)
-            sliver, _ = self._between(near.grids, weights, plane, strike, f1, f2)
-            call, error = weights @ plane.above(plane.level) - sliver, 0.0
+            inversion = near.inversion.like(self._law, near.inversion.direction, near.inversion.level)
+            sliver, _ = self._between(near.grids, weights, inversion, strike, f1, f2)
+            call, error = weights @ inversion.above(inversion.level) - sliver, 0.0
         else:
-            plane = HalfPlane(self._law, direction, level)
+            inversion = GilPelaezInversion(self._law, direction, level)
             shear, width_y, width_x = self._shape if strike > 0.0 else (0.0, 0.0, 0.0)
-            if plane.width == 0.0 and width_x == 0.0:
+            if inversion.width == 0.0 and width_x == 0.0:
                 payoff = side * (f1 - f2 - strike)
-                return float(payoff > 0.0) if digital else max(payoff, 0.0), 0.0, Settled(self, False)
-            if width_x <= _NEGLIGIBLE_WIDTH * plane.width:  # the boundary is straight
-                call, error = weights @ plane.above(level), plane.error
+                return float(payoff > 0.0) if digital else max(payoff, 0.0), 0.0, ConvergedRule(self, False)
+            if width_x <= _NEGLIGIBLE_WIDTH * inversion.width:  # the boundary is straight
+                call, error = weights @ inversion.above(level), inversion.error
             elif width_y <= _NEGLIGIBLE_WIDTH * width_x:
                 probabilities, error = self._one_factor(shear, strike, f1, f2)
                 call = weights @ probabilities
             else:
-                sliver, error, grids = self._sliver(weights, plane, strike, f1, f2)
-                call, error = weights @ plane.above(level) - sliver, error + plane.error
+                sliver, error, grids = self._sliver(weights, inversion, strike, f1, f2)
+                call, error = weights @ inversion.above(level) - sliver, error + inversion.error
         # The true value lies within these limits, so moving to them only removes error.
-        parity, settled = weights.sum(), Settled(self, False, plane, grids)
+        parity, converged = weights.sum(), ConvergedRule(self, False, inversion, grids)
         if digital:
             call = min(max(call, 0.0), 1.0)
-            return float(call if side > 0.0 else 1.0 - call), error + 1e-13, settled
-        return float(max(call, 0.0, parity) - (0.0 if side > 0.0 else parity)) * scale, (error + 1e-13) * scale, settled
+            return float(call if side > 0.0 else 1.0 - call), error + 1e-13, converged
+        return (
+            float(max(call, 0.0, parity) - (0.0 if side > 0.0 else parity)) * scale,
+            (error + 1e-13) * scale,
+            converged,
+        )
 
     def _one_factor(self, shear: float, strike: float, f1: float, f2: float) -> tuple[Any, float]:
         """Where X1 is a linear function of X2, the call is exercised on an interval of X2."""
@@ -128,9 +132,9 @@ class ExactSpread:
                     probabilities += max(sign, 0.0)
                     continue
                 root = scipy.optimize.brentq(margin, -sign * far, peak, xtol=1e-15)
-                plane = HalfPlane(self._law, (0.0, 1.0), root)
-                probabilities += sign * plane.above(root)
-                error += plane.error
+                inversion = GilPelaezInversion(self._law, (0.0, 1.0), root)
+                probabilities += sign * inversion.above(root)
+                error += inversion.error
         return probabilities, error + self._shape[1] / self._shape[2]
 
     def _series_for(self, numeraire: int) -> Series:
@@ -140,24 +144,30 @@ class ExactSpread:
         return self._series[numeraire]
 
     def _between(
-        self, grids: dict[int, tuple[Grid, int]], weights: Any, plane: HalfPlane, strike: float, f1: float, f2: float
+        self,
+        grids: dict[int, tuple[Grid, int]],
+        weights: Any,
+        inversion: GilPelaezInversion,
+        strike: float,
+        f1: float,
+        f2: float,
     ) -> tuple[float, float]:
         """The weighted mass between the plane's edge and the boundary, and how thick that sliver gets, up to 1."""
         shear, width_y, _ = self._shape
         total = thickness = 0.0
         for j, (grid, points) in grids.items():
             x = np.linspace(grid.x_low, grid.x_high, points, endpoint=False)
-            edge = plane.level - (plane.direction[1] + shear) * x
+            edge = inversion.level - (inversion.direction[1] + shear) * x
             boundary = np.logaddexp(math.log(f2 / f1) + x, math.log(strike / f1)) - shear * x
             total += weights[j] * self._series_for(j).between(grid, edge, boundary)
             thickness += abs(weights[j]) * min((boundary - edge).max() / width_y, 1.0)
         return total, thickness
 
     def _sliver(
-        self, weights: Any, plane: HalfPlane, strike: float, f1: float, f2: float
+        self, weights: Any, inversion: GilPelaezInversion, strike: float, f1: float, f2: float
     ) -> tuple[float, float, dict[int, tuple[Grid, int]]]:
         """`_between` for the tangent at the forward, refined until it settles: the mass, its error and the grids."""
-        shear, settled = self._shape[0], {}
+        shear, converged = self._shape[0], {}
         value = change = error = math.inf
         for level, mass in enumerate(self._masses):
             grids = {}
@@ -173,7 +183,7 @@ class ExactSpread:
                 or sum(grid.rows * points for grid, points in grids.values()) > _MAX_POINTS
             ):
                 break
-            (total, thickness), settled = self._between(grids, weights, plane, strike, f1, f2), grids
+            (total, thickness), converged = self._between(grids, weights, inversion, strike, f1, f2), grids
             # Two levels can agree by chance, or because both boxes stop short of the sliver.
             earlier, change, value = change, abs(total - value), total
             # A plain option pays little in the sliver, so there the neglected mass counts for less.
@@ -186,4 +196,4 @@ class ExactSpread:
                 f"within the time allowed its error is {error:.0e}, not {accepted:.0e}. Its density is too "
                 "sharp for the width of its tails, or its legs are too nearly one"
             )
-        return value, error, settled
+        return value, error, converged

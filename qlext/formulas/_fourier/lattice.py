@@ -52,7 +52,7 @@ class Series:
 
     def __init__(self, law: Law, numeraire: int, shear: float, widths: tuple[float, float]) -> None:
         self._law, self._shear, self._widths = law, shear, widths
-        self._tilt = NUMERAIRES[numeraire : numeraire + 1]
+        self._numeraire = NUMERAIRES[numeraire : numeraire + 1]
         self._windows: dict[Direction, list[tuple[Any, Any]]] = {}
         self._grids: list[Grid] = []
         self._kept: dict[tuple[Grid, int, int], Any] = {}
@@ -66,7 +66,7 @@ class Series:
         law.require_numbers(np.exp(self._modulus))
 
     def _logs(self, u: Any, v: Any) -> Any:
-        u1, u2 = np.broadcast_arrays(u - 1j * self._tilt[0, 0], v - self._shear * u - 1j * self._tilt[0, 1])
+        u1, u2 = np.broadcast_arrays(u - 1j * self._numeraire[0, 0], v - self._shear * u - 1j * self._numeraire[0, 1])
         return self._law(u1, u2)
 
     def _extent(self, direction: Direction, mass: float) -> tuple[float, float]:
@@ -81,7 +81,7 @@ class Series:
                 length = 1.25 * (high - low)
                 start = 0.5 * (low + high - length)
                 u = 2.0 * math.pi / length * np.arange(257)
-                logs = self._law.along(direction, u, self._tilt)[0] - 1j * u * start - 36.0 * (u / u[-1]) ** 2
+                logs = self._law.along(direction, u, self._numeraire)[0] - 1j * u * start - 36.0 * (u / u[-1]) ** 2
                 logs[np.logical_or.accumulate(logs.real < -80.0)] = -np.inf
                 masses = np.fft.irfft(self._law.require_numbers(np.exp(logs)).conj())
                 windows[depth:] = [(start + length / 512.0 * np.arange(512), masses)]

@@ -13,12 +13,12 @@ _STEPS = (1.1, 0.8, 0.6, 0.45, 0.36)  # in a clock's logarithm; the error falls 
 _AT_PEAK = 1e-9  # of F1 + F2 + |K|
 
 
-def _clock(shape: float, step: float, least: float, longest: float) -> tuple[Array, Array]:
+def _clock(shape: float, step: float, shortest: float, longest: float) -> tuple[Array, Array]:
     """Equal steps in the logarithm of a gamma variable. Whatever is below ``least`` is one node."""
     if shape == 0.0:
         return np.zeros(1), np.ones(1)
     step /= math.sqrt(1.0 + 0.4 * shape)
-    logs = np.arange(math.log(longest * (28.0 + 2.0 * shape)), math.log(least), -step)
+    logs = np.arange(math.log(longest * (28.0 + 2.0 * shape)), math.log(shortest), -step)
     weights = step * np.exp(shape * logs - np.exp(logs) - scipy.special.gammaln(shape))
     matters = (weights > 1e-15) | (logs > 0.0)
     # The nodes below are a geometric series, whose mean this is.
@@ -40,8 +40,8 @@ class GammaMixture:
     def __init__(self, model: Any, time: float, tolerance: float) -> None:
         self._drift, self._variance = 1.0 / model.a_plus - 1.0 / model.a_minus, 2.0 / (model.a_plus * model.a_minus)
         self._shapes = model.rate * time * model.weight, model.rate * time * (1.0 - model.weight)
-        self._tolerance, self._step, self._least = tolerance, _STEPS[0], tolerance
-        self._outward = self._lopsided = 1.0
+        self._tolerance, self._step, self._shortest = tolerance, _STEPS[0], tolerance
+        self._otm_side = self._leg_imbalance = 1.0
         self._growth = self._drift + 0.5 * self._variance
         self._scale = math.log1p(-self._growth) * sum(self._shapes)  # keeps the forwards
 
@@ -49,9 +49,9 @@ class GammaMixture:
         growth, scale = self._growth, self._scale
         # The legs' own clocks are their total, and an independent share of it, in which the price is smooth.
         longest = 1.0 / min(1.0 - growth, 1.0)
-        shared, shared_weights = _clock(self._shapes[0], step, self._least, longest)
-        total, total_weights = _clock(2.0 * self._shapes[1], step, self._least, longest)
-        shares, share_weights = _shares(self._shapes[1], math.ceil(self._lopsided * 3.5 / step**1.5))
+        shared, shared_weights = _clock(self._shapes[0], step, self._shortest, longest)
+        total, total_weights = _clock(2.0 * self._shapes[1], step, self._shortest, longest)
+        shares, share_weights = _shares(self._shapes[1], math.ceil(self._leg_imbalance * 3.5 / step**1.5))
         shared = shared[:, None, None]
         clock1, clock2 = shared + total[:, None] * shares, shared + total[:, None] * (1.0 - shares)
         weights = shared_weights[:, None, None] * total_weights[:, None] * share_weights
@@ -67,9 +67,9 @@ class GammaMixture:
 
     def _priced(self, step: float, side: float, strike: float, f1: float, f2: float, digital: bool) -> float:
         """The side that is out of the money is summed, and the other follows by parity."""
-        parity, outward = f1 - f2 - strike, self._outward
-        value = self._sum(step, outward, strike, f1, f2, digital)
-        return value if side == outward else 1.0 - value if digital else value + side * parity
+        parity, otm_side = f1 - f2 - strike, self._otm_side
+        value = self._sum(step, otm_side, strike, f1, f2, digital)
+        return value if side == otm_side else 1.0 - value if digital else value + side * parity
 
     def price(self, side: float, strike: float, f1: float, f2: float, digital: bool) -> tuple[float, float]:
         """The undiscounted plain option or unit digital, and an estimate of its error."""
@@ -78,11 +78,13 @@ class GammaMixture:
         # The density peaks where all clocks are 0. Clocks share a node only if they can't reach the strike.
         from_peak = abs((f1 - f2) * math.exp(self._scale) - strike) / (f1 + f2 + abs(strike))
         reach = min(0.3 * math.sqrt(self._tolerance), 1e-3)
-        self._least = min(self._tolerance, 1e-4, reach * max(from_peak, _AT_PEAK) ** 2 / self._variance)
-        self._outward, unseen = -1.0 if f1 - f2 > strike else 1.0, 0.0
-        self._lopsided = min(max(f1 / f2, f2 / f1) ** 0.5, 4.0)  # the price then turns sooner as the share nears an end
+        self._shortest = min(self._tolerance, 1e-4, reach * max(from_peak, _AT_PEAK) ** 2 / self._variance)
+        self._otm_side, unseen = -1.0 if f1 - f2 > strike else 1.0, 0.0
+        self._leg_imbalance = min(
+            max(f1 / f2, f2 / f1) ** 0.5, 4.0
+        )  # the price then turns sooner as the share nears an end
         if digital and from_peak < _AT_PEAK:
-            shared, own = scipy.special.gammainc((self._shapes[0], 2.0 * self._shapes[1]), self._least)
+            shared, own = scipy.special.gammainc((self._shapes[0], 2.0 * self._shapes[1]), self._shortest)
             unseen = own if self._shapes[1] > 0.0 else shared * (strike != 0.0)
         size, value, error = 1.0 if digital else f1 + f2 + abs(strike), math.inf, math.inf
         for self._step in _STEPS:
@@ -99,6 +101,6 @@ class GammaMixture:
 
     def under(self, law: Any) -> "GammaMixture":
         other = GammaMixture(law.model, law.time, self._tolerance)
-        other._step, other._least = self._step, self._least
-        other._outward, other._lopsided = self._outward, self._lopsided
+        other._step, other._shortest = self._step, self._shortest
+        other._otm_side, other._leg_imbalance = self._otm_side, self._leg_imbalance
         return other

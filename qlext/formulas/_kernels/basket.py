@@ -40,28 +40,28 @@ def _factors(lead: Any, amounts: Any, covariance: Any, most: int, enough: float)
     loadings, strengths = np.zeros((most + 1, len(amounts))), np.zeros(most + 1)
     first = covariance @ lead
     loadings[0] = first / math.sqrt(lead @ first)
-    left = covariance - np.outer(loadings[0], loadings[0])
-    bend = np.outer(amounts, amounts) * covariance / max((amounts @ loadings[0]) ** 2, 1e-200)
+    residual = covariance - np.outer(loadings[0], loadings[0])
+    nonlinearity = np.outer(amounts, amounts) * covariance / max((amounts @ loadings[0]) ** 2, 1e-200)
     rounding = 1e-14 * np.diag(covariance)
     count = 1
     while True:
-        variances = np.diag(left)
+        variances = np.diag(residual)
         sizes = (variances - rounding) * amounts * amounts
         pivot = sizes.argmax()
-        strengths[0] = (bend * left).sum() if sizes[pivot] > 0.0 else 0.0
+        strengths[0] = (nonlinearity * residual).sum() if sizes[pivot] > 0.0 else 0.0
         if count > most or sizes[pivot] <= 0.0 or strengths[0] <= enough:
             return loadings[:count], strengths[:count]
-        factor = left[pivot] / math.sqrt(variances[pivot])
-        pull = bend @ factor
+        factor = residual[pivot] / math.sqrt(variances[pivot])
+        pull = nonlinearity @ factor
         for _ in range(3):  # power iteration. Wherever it stops, the factor is a valid one
-            image = left @ pull
+            image = residual @ pull
             norm = pull @ image
             if not norm > 1e-3 * ((pull * pull) @ variances):
                 break
             factor = image / math.sqrt(norm)
-            pull = bend @ factor
+            pull = nonlinearity @ factor
         loadings[count], strengths[count] = factor, math.sqrt(abs(factor @ pull))
-        left -= np.outer(factor, factor)
+        residual -= np.outer(factor, factor)
         count += 1
 
 
@@ -70,19 +70,19 @@ def _crossing(terms: Any, first: Any, strike: float, low: float, high: float, be
     """Where the sum meets the strike, given its excess ``below`` and ``above`` at the ends: Halley's method."""
     u = low + (high - low) * below / (below - above)
     for _ in range(60):
-        excess, slope, bend = -strike, 0.0, 0.0
+        excess, slope, curvature = -strike, 0.0, 0.0
         for j in range(len(terms)):
             term = terms[j] * math.exp(first[j] * u)
-            excess, slope, bend = excess + term, slope + term * first[j], bend + term * first[j] * first[j]
+            excess, slope, curvature = excess + term, slope + term * first[j], curvature + term * first[j] * first[j]
         if (excess > 0.0) == (below > 0.0):
             low = u
         else:
             high = u
-        divisor = slope * slope - 0.5 * excess * bend
+        divisor = slope * slope - 0.5 * excess * curvature
         step = -excess * slope / divisor if divisor > 0.0 else math.inf
         if low <= u + step <= high:
             u += step
-            if abs(step) * (abs(slope) + abs(bend)) <= 1e-4 * abs(slope):  # the error left is cubic
+            if abs(step) * (abs(slope) + abs(curvature)) <= 1e-4 * abs(slope):  # the error left is cubic
                 break
         else:
             u = 0.5 * (low + high)

@@ -6,7 +6,7 @@ floored at the value of never or always exercising, which keeps both the call an
 
 import math
 
-from qlext.formulas._kernels.exact import Derivatives, swap_legs
+from qlext.formulas._kernels.exact import KernelDerivatives, swap_legs
 from qlext.formulas._kernels.jit import kernel
 from qlext.formulas._kernels.primitives import INV_SQRT_2PI, gaussian, normal_cdf
 
@@ -15,12 +15,12 @@ from qlext.formulas._kernels.primitives import INV_SQRT_2PI, gaussian, normal_cd
 def _scores(strike: float, f1: float, f2: float, s1: float, s2: float, rho: float) -> tuple[float, float, float, float]:
     """d1, d2, d3 and sigma, which is 0 where the exercise is certain either way."""
     b = f2 / (f2 + strike)
-    along, across2 = rho * s1 - b * s2, s1 * s1 * (1.0 - rho) * (1.0 + rho)
-    sigma = math.sqrt(along * along + across2)
+    loading, conditional_variance = rho * s1 - b * s2, s1 * s1 * (1.0 - rho) * (1.0 + rho)
+    sigma = math.sqrt(loading * loading + conditional_variance)
     if sigma < 1e-100:
         return 0.0, 0.0, 0.0, 0.0
     d3 = (math.log(f1 / (f2 + strike)) - 0.5 * (s1 - b * s2) * (s1 + b * s2)) / sigma
-    return d3 + (rho * s1 * along + across2) / sigma, d3 + s2 * along / sigma, d3, sigma
+    return d3 + (rho * s1 * loading + conditional_variance) / sigma, d3 + s2 * loading / sigma, d3, sigma
 
 
 @kernel()
@@ -38,7 +38,7 @@ def price(side: float, strike: float, f1: float, f2: float, s1: float, s2: float
 @kernel()
 def derivatives(
     side: float, strike: float, f1: float, f2: float, s1: float, s2: float, rho: float, size: float
-) -> Derivatives:
+) -> KernelDerivatives:
     swapped = f2 + strike <= 0.0
     if swapped:
         side, strike, f1, f2, s1, s2 = -side, -strike, f2, f1, s2, s1
@@ -55,8 +55,12 @@ def derivatives(
     cov = rho * s1 * s2
     sigma_b = (b * s2 * s2 - cov) / sigma
     sigma_bb = (s2 * s2 - sigma_b * sigma_b) / sigma
-    held = size * side
-    v1, v2, vk = held * normal_cdf(side * d1), -held * normal_cdf(side * d2), -held * normal_cdf(side * d3)
+    signed_size = size * side
+    v1, v2, vk = (
+        signed_size * normal_cdf(side * d1),
+        -signed_size * normal_cdf(side * d2),
+        -signed_size * normal_cdf(side * d3),
+    )
     v11 = v12 = v22 = vs1 = vs2 = vrho = 0.0
     # In each term, m = (b s2)^2 / 2 - s1^2 / 2 + own1 (s1^2 - b cov) + own2 (cov - b s2^2).
     for amount, own1, own2, d in ((f1, 1.0, 0.0, d1), (-f2, 0.0, 1.0, d2), (-strike, 0.0, 0.0, d3)):

@@ -50,7 +50,7 @@ def _derivatives(
     rho: float,
     plain: float,
     cash: float,
-) -> exact.Derivatives:
+) -> exact.KernelDerivatives:
     if method == CLOSED_FORM:
         return bjerksund.derivatives(side, k, f1, f2, s1, s2, rho, plain)
     return exact.derivatives(side, k, f1, f2, s1, s2, rho, plain, cash)
@@ -70,8 +70,8 @@ def _risk(
     cash: float,
     slope1: float,
     slope2: float,
-    bend1: float,
-    bend2: float,
+    curvature1: float,
+    curvature2: float,
 ) -> Risk:
     """The value, then its derivatives. Those in the forwards are total: the deviations move with them."""
     step1, step2 = 1e-5 * s1 + 1e-300, 1e-5 * s2 + 1e-300
@@ -82,7 +82,13 @@ def _risk(
             method, side, k, f1, f2, abs(s1 + up1 * step1), abs(s2 + up2 * step2), rho, plain, cash
         )
         if turn == 0:
-            v1, v2, v11, v12, v22 = d1 + ds1 * slope1, d2 + ds2 * slope2, d11 + ds1 * bend1, d12, d22 + ds2 * bend2
+            v1, v2, v11, v12, v22 = (
+                d1 + ds1 * slope1,
+                d2 + ds2 * slope2,
+                d11 + ds1 * curvature1,
+                d12,
+                d22 + ds2 * curvature2,
+            )
             vk, vs1, vs2, vrho = dk, ds1, ds2, drho
         elif up1 != 0.0:
             along = 0.5 * up1 * slope1 / step1 if s1 > 0.0 else 0.0  # turns a difference into a rate per forward
@@ -113,9 +119,9 @@ def _fill_values(method: int, columns: Any, out: Any) -> None:
 
 
 def _fill_risk(method: int, columns: Any, out: Any) -> None:
-    slope1, slope2, bend1, bend2 = columns[9:]
+    slope1, slope2, curvature1, curvature2 = columns[9:]
     for i in range(out.shape[1]):
-        smiles = entry(slope1, i), entry(slope2, i), entry(bend1, i), entry(bend2, i)
+        smiles = entry(slope1, i), entry(slope2, i), entry(curvature1, i), entry(curvature2, i)
         for slot, result in enumerate(_risk(method, *_row(columns, i), *smiles)):
             out[slot, i] = result
 

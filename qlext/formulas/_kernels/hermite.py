@@ -32,11 +32,11 @@ _MIN_SIGMA = 1e-4  # below this, rounding in h shows in u
 
 
 @kernel()
-def _difficulty(w: float, sigma: float, b_v: float, lean: float) -> float:
-    """How hard the integrand is: it grows with the legs' loading on v, the curvature and the lean."""
+def _difficulty(w: float, sigma: float, b_v: float, obliquity: float) -> float:
+    """How hard the integrand is: it grows with the legs' loading on v, the curvature and the obliquity."""
     curvature = min(0.25, w * (1.0 - w) * (1.0 + 2.2 * b_v) ** 2) / sigma
-    twist = min(0.25, w * (1.0 - w) * (1.0 + 9.0 * b_v) ** 2) * lean
-    return b_v * math.sqrt(0.45 + curvature + 37.0 * twist * twist)
+    shear = min(0.25, w * (1.0 - w) * (1.0 + 9.0 * b_v) ** 2) * obliquity
+    return b_v * math.sqrt(0.45 + curvature + 37.0 * shear * shear)
 
 
 @kernel()
@@ -49,19 +49,19 @@ def place_nodes(
         return declined
 
     # Find the tangent nearest the origin, with leg 1 as numeraire.
-    across = s1 * math.sqrt((1.0 - rho) * (1.0 + rho))
+    conditional_dev = s1 * math.sqrt((1.0 - rho) * (1.0 + rho))
     drift = (rho * s1 - 0.5 * s2) * s2  # the mean of ln(S2 / F2)
-    shift, level = 0.0, f2  # ln(S2 / F2) and S2 at the point of contact
+    shift, contact_price = 0.0, f2  # ln(S2 / F2) and S2 at the point of contact
     attempts = 0
     while True:
-        w = level / (level + strike)
+        w = contact_price / (contact_price + strike)
         along = rho * s1 - w * s2
-        sigma = math.sqrt(along * along + across * across)
+        sigma = math.sqrt(along * along + conditional_dev * conditional_dev)
         if sigma < _MIN_SIGMA:
             return declined
         per_sigma = 1.0 / sigma
-        b_u, b_v = -along * s2 * per_sigma, across * s2 * per_sigma
-        distance = (math.log(f1 / (level + strike)) + w * (shift - drift) + 0.5 * s1 * s1) * per_sigma
+        b_u, b_v = -along * s2 * per_sigma, conditional_dev * s2 * per_sigma
+        distance = (math.log(f1 / (contact_price + strike)) + w * (shift - drift) + 0.5 * s1 * s1) * per_sigma
         offset = drift + b_u * distance - shift
         if abs(offset) <= 0.3 * b_v:
             break
@@ -69,10 +69,10 @@ def place_nodes(
         shift += offset
         if attempts > 4 or abs(shift) > 30.0:
             return declined
-        level = f2 * math.exp(shift)
+        contact_price = f2 * math.exp(shift)
 
-    lean = b_u * per_sigma
-    difficulty = _difficulty(w, sigma, b_v, lean)
+    obliquity = b_u * per_sigma
+    difficulty = _difficulty(w, sigma, b_v, obliquity)
     tier = 0
     for limit in _LIMITS:
         tier += difficulty > limit
@@ -81,22 +81,22 @@ def place_nodes(
 
     # The boundary runs along u where the share is `fold`. The branch beyond that lies in two half-planes,
     # and can be ignored if either is out of reach.
-    fold = w - 1.0 / lean if abs(lean) > 1.0 else 0.0
+    fold = w - 1.0 / obliquity if abs(obliquity) > 1.0 else 0.0
     if 0.0 < fold < 1.0:
         reach = _REACH + max(s1, s2)
         to_fold = math.log(fold / (1.0 - fold) * strike / f2) - drift
-        if lean > 0.0:
+        if obliquity > 0.0:
             to_fold = -to_fold
             to_branch, deviation = math.log((1.0 - fold) * f1 / strike), s1
         else:
-            to_branch, deviation = math.log(fold * f1 / f2) - drift, math.hypot(rho * s1 - s2, across)
+            to_branch, deviation = math.log(fold * f1 / f2) - drift, math.hypot(rho * s1 - s2, conditional_dev)
         if to_fold < reach * s2 and to_branch + 0.5 * s1 * s1 < reach * deviation:
             return declined
 
     tier += need
     start, nodes = _STARTS[tier], _SIZES[tier]
     tolerance = _ROOT_TOLERANCES[need] * sigma
-    if not _cross(work, start, nodes, w, math.log(level / strike), offset, b_v, lean, tolerance):
+    if not _solve_crossings(work, start, nodes, w, math.log(contact_price / strike), offset, b_v, obliquity, tolerance):
         return declined
     a_u, a_v = w * b_u - sigma, w * b_v
     for j in range(nodes):
@@ -107,7 +107,7 @@ def place_nodes(
 
 
 @kernel(sums=True)
-def _cross(
+def _solve_crossings(
     work: Any,
     start: int,
     nodes: int,
@@ -115,26 +115,26 @@ def _cross(
     contact: float,
     offset: float,
     b_v: float,
-    lean: float,
+    obliquity: float,
     tolerance: float,
 ) -> bool:
-    """Solve bend = h(x - lean * bend) on each node's line by Halley's method; say whether that converged."""
+    """Solve gap = h(x - obliquity * gap) on each node's line by Halley's method; say whether that converged."""
     base = max(contact, 0.0) - math.log(max(w, 1.0 - w))  # ln(1 + exp(contact))
     for j in range(nodes):
         work[U + j] = 0.0
     for _ in range(5):
         residual = 0.0
         for j in range(nodes):
-            bend = work[U + j]
-            x = offset + b_v * entry(_NODES, start + j) - lean * bend
+            gap = work[U + j]
+            x = offset + b_v * entry(_NODES, start + j) - obliquity * gap
             share, tail = logistic_parts(contact + x)
-            miss = max(contact + x, 0.0) - base + tail - w * x - bend
-            slope = 1.0 + lean * (share - w)
-            turn = lean * share * (1.0 - share)
-            step = miss * slope / max(slope * slope - 0.5 * miss * lean * turn, 1e-3)
-            work[U + j] = bend + step
-            work[SHARE + j] = share - step * turn * (1.0 - 0.5 * step * lean * (1.0 - 2.0 * share))
-            residual += entry(_WEIGHTS, start + j) * abs(step * step * step * turn) * (1.0 + abs(turn))
-        if residual * lean * lean < tolerance:  # the error left is cubic in the last step
+            mismatch = max(contact + x, 0.0) - base + tail - w * x - gap
+            slope = 1.0 + obliquity * (share - w)
+            share_slope = obliquity * share * (1.0 - share)
+            step = mismatch * slope / max(slope * slope - 0.5 * mismatch * obliquity * share_slope, 1e-3)
+            work[U + j] = gap + step
+            work[SHARE + j] = share - step * share_slope * (1.0 - 0.5 * step * obliquity * (1.0 - 2.0 * share))
+            residual += entry(_WEIGHTS, start + j) * abs(step * step * step * share_slope) * (1.0 + abs(share_slope))
+        if residual * obliquity * obliquity < tolerance:  # the error left is cubic in the last step
             return True
     return False

@@ -12,14 +12,14 @@ from typing import Any, TypeVar
 
 from qlext._errors import warn
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+KernelFunction = TypeVar("KernelFunction", bound=Callable[..., Any])
 
 _helpers: list[tuple[Callable[..., Any], dict[str, Any]]] = []
 _lock = threading.RLock()
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
-def kernel(*, sums: bool = False) -> Callable[[Function], Function]:
+def kernel(*, sums: bool = False) -> Callable[[KernelFunction], KernelFunction]:
     """Mark a function as callable from compiled code.
 
     It is always inlined. Otherwise a process that compiles and one that loads the cache link to differently
@@ -27,7 +27,7 @@ def kernel(*, sums: bool = False) -> Callable[[Function], Function]:
     additions, without which a summing loop can't use vector instructions.
     """
 
-    def mark(function: Function) -> Function:
+    def mark(function: KernelFunction) -> KernelFunction:
         reorder = {"fastmath": {"contract", "reassoc", "nsz"}} if sums else {}
         _helpers.append((function, {**_OPTIONS, "forceinline": True, **reorder}))
         return function

@@ -22,11 +22,11 @@ V, U, WEIGHT, SHARE = 0, MAX_NODES, 2 * MAX_NODES, 3 * MAX_NODES
 # Exercise probabilities, with cash, leg 1 and leg 2 as numeraire.
 P0, P1, P2 = range(4 * MAX_NODES, 4 * MAX_NODES + 3)
 # With G = ln S1 - ln(S2 + K) and share c: E[delta(G) f] for f = 1, c, c (1 - c) ...
-EDGE, EDGE_C, EDGE_CC = range(P2 + 1, P2 + 4)
+DELTA, DELTA_C, DELTA_CC = range(P2 + 1, P2 + 4)
 # ... E[delta'(G) f] for f = 1, c, c^2 ...
-BEND, BEND_C, BEND_C2 = range(EDGE_CC + 1, EDGE_CC + 4)
+PRIME, PRIME_C, PRIME_C2 = range(DELTA_CC + 1, DELTA_CC + 4)
 # ... E[delta(G) f S1 / F1] for f = 1, c, c^2, and E[delta(G) F1 / S1] exp(-s1^2).
-LONG, LONG_C, LONG_C2, INVERSE = range(BEND_C2 + 1, BEND_C2 + 5)
+LEG1, LEG1_C, LEG1_C2, INVERSE = range(PRIME_C2 + 1, PRIME_C2 + 5)
 
 
 @kernel()
@@ -58,27 +58,27 @@ def add_boundary_sums(work: Any, nodes: int, frame: Frame, along_v: bool) -> Non
     """
     a_u, a_v, b_u, b_v = frame
     a, b = (a_v, b_v) if along_v else (a_u, b_u)
-    edge = edge_c = edge_cc = bend = bend_c = bend_c2 = long = long_c = long_c2 = inverse = 0.0
+    delta = delta_c = delta_cc = prime = prime_c = prime_c2 = leg1 = leg1_c = leg1_c2 = inverse = 0.0
     for j in range(nodes):
         v, u, c = work[V + j], work[U + j], work[SHARE + j]
         weight = work[WEIGHT + j] * INV_SQRT_2PI / abs(a_u - c * b_u)
         mass = weight * gaussian(v) * gaussian(u)
-        long_mass = weight * gaussian(v - a_v) * gaussian(u - a_u)
+        leg1_mass = weight * gaussian(v - a_v) * gaussian(u - a_u)
         inverse += weight * gaussian(v + a_v) * gaussian(u + a_u)
-        run = 1.0 / (a - c * b)
-        turn = c * (1.0 - c) * b * run  # the share's rate of change per unit of G
-        score = ((v if along_v else u) - turn * b) * run
-        edge += mass
-        edge_c += mass * c
-        edge_cc += mass * c * (1.0 - c)
-        bend += mass * score
-        bend_c += mass * (c * score - turn)
-        bend_c2 += mass * c * (c * score - 2.0 * turn)
-        long += long_mass
-        long_c += long_mass * c
-        long_c2 += long_mass * c * c
-    slot = EDGE
-    for total in (edge, edge_c, edge_cc, bend, bend_c, bend_c2, long, long_c, long_c2, inverse):
+        per_margin = 1.0 / (a - c * b)
+        share_slope = c * (1.0 - c) * b * per_margin  # the share's rate of change per unit of G
+        score = ((v if along_v else u) - share_slope * b) * per_margin
+        delta += mass
+        delta_c += mass * c
+        delta_cc += mass * c * (1.0 - c)
+        prime += mass * score
+        prime_c += mass * (c * score - share_slope)
+        prime_c2 += mass * c * (c * score - 2.0 * share_slope)
+        leg1 += leg1_mass
+        leg1_c += leg1_mass * c
+        leg1_c2 += leg1_mass * c * c
+    slot = DELTA
+    for total in (delta, delta_c, delta_cc, prime, prime_c, prime_c2, leg1, leg1_c, leg1_c2, inverse):
         work[slot] += total
         slot += 1
 

@@ -28,18 +28,18 @@ from qlext.formulas._kernels.nodes import (
 from qlext.formulas._kernels.primitives import INV_SQRT_2PI, entry, logistic_parts, normal_cdf
 
 # t at v = 0, its slope s2, and the two lines that g follows for t < 0 and t > 0 (level, slope).
-Curve = tuple[float, float, float, float, float, float]
+MarginCurve = tuple[float, float, float, float, float, float]
 
 _POINTS = 16
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_POINTS)
 _REACH = 7.9  # N(-7.9) = 1.4e-15
-_ARC = 6.6  # the longest stretch of boundary in one panel, in standard deviations
-_TURN = 3.0  # the largest change of t in one panel; the boundary is singular at t = +-i pi
+_MAX_ARC = 6.6  # the longest stretch of boundary in one panel, in standard deviations
+_MAX_T_STEP = 3.0  # the largest change of t in one panel; the boundary is singular at t = +-i pi
 _POINT_WIDTH = 1e-6  # a narrower zone is a point, at a cost of the order of its width squared
 
 
 @kernel()
-def _margin(curve: Curve, v: float) -> tuple[float, float, float]:
+def _margin(curve: MarginCurve, v: float) -> tuple[float, float, float]:
     """g(v), its slope, and the share S2 / (S2 + K)."""
     t0, s2, low_level, low_slope, high_level, high_slope = curve
     t = t0 + s2 * v
@@ -49,7 +49,7 @@ def _margin(curve: Curve, v: float) -> tuple[float, float, float]:
 
 
 @kernel()
-def _reach_level(curve: Curve, level: float, slack: float, start: float, peak: float, top: float) -> float:
+def _reach_level(curve: MarginCurve, level: float, slack: float, start: float, peak: float, top: float) -> float:
     """A point from ``start`` toward ``peak`` where g is at most ``slack`` short of ``level``, or else ``peak``."""
     if top <= level:
         return peak
@@ -76,28 +76,30 @@ def _add_mass(work: Any, frame: Frame, start: float, end: float) -> None:
 
 @kernel()
 def _add_zone(
-    work: Any, curve: Curve, frame: Frame, outer: float, inner: float, side: float, greeks: bool, size: float
+    work: Any, curve: MarginCurve, frame: Frame, outer: float, inner: float, side: float, greeks: bool, size: float
 ) -> None:
-    across, s2 = -frame[0], frame[3]
-    steep = greeks and abs(_margin(curve, inner)[1]) > max(0.5 * abs(_margin(curve, outer)[1]), 10.0 * across)
+    conditional_dev, s2 = -frame[0], frame[3]
+    steep = greeks and abs(_margin(curve, inner)[1]) > max(0.5 * abs(_margin(curve, outer)[1]), 10.0 * conditional_dev)
     direction = 1.0 if inner > outer else -1.0
-    left = abs(inner - outer)
-    while left > 0.0:
-        start = inner - direction * left
+    remaining = abs(inner - outer)
+    while remaining > 0.0:
+        start = inner - direction * remaining
         slope = _margin(curve, start)[1]  # it only eases from here on
-        longest = size * min(_ARC * across / math.sqrt(across * across + slope * slope), _TURN / s2)
-        width = left / math.ceil(left / longest)
+        longest = size * min(
+            _MAX_ARC * conditional_dev / math.sqrt(conditional_dev * conditional_dev + slope * slope), _MAX_T_STEP / s2
+        )
+        width = remaining / math.ceil(remaining / longest)
         for j in range(_POINTS):
             v = start + direction * 0.5 * width * (1.0 + entry(_NODES, j))
             g, _, share = _margin(curve, v)
             work[V + j] = v
-            work[U + j] = g / across
+            work[U + j] = g / conditional_dev
             work[SHARE + j] = share
             work[WEIGHT + j] = 0.5 * width * INV_SQRT_2PI * entry(_WEIGHTS, j)
         add_probabilities(work, _POINTS, frame, side)
         if greeks:
             add_boundary_sums(work, _POINTS, frame, steep)
-        left -= width
+        remaining -= width
 
 
 @kernel()
@@ -114,36 +116,43 @@ def integrate(
     size: float,
 ) -> None:
     """Add the whole integral to the sums. Needs strike > 0 and s2 > 0. ``size`` scales the panels."""
-    across, along = s1 * math.sqrt((1.0 - rho) * (1.0 + rho)), rho * s1
-    frame = (-across, along, 0.0, s2)
+    conditional_dev, loading = s1 * math.sqrt((1.0 - rho) * (1.0 + rho)), rho * s1
+    frame = (-conditional_dev, loading, 0.0, s2)
     t0 = math.log(f2 / strike) - 0.5 * s2 * s2
     low_level = math.log(f1 / strike) - 0.5 * s1 * s1
-    curve = (t0, s2, low_level, along, math.log(f1 / f2) - 0.5 * (s1 - s2) * (s1 + s2), along - s2)
-    low = min(0.0, along, -s2 if greeks else 0.0) - _REACH
-    high = max(along, s2) + _REACH
-    if along <= 0.0:
+    curve = (t0, s2, low_level, loading, math.log(f1 / f2) - 0.5 * (s1 - s2) * (s1 + s2), loading - s2)
+    low = min(0.0, loading, -s2 if greeks else 0.0) - _REACH
+    high = max(loading, s2) + _REACH
+    if loading <= 0.0:
         peak = low
-    elif along >= s2:
+    elif loading >= s2:
         peak = high
     else:
-        peak = min(max((math.log(along / (s2 - along)) - t0) / s2, low), high)
+        peak = min(max((math.log(loading / (s2 - loading)) - t0) / s2, low), high)
 
     top = _margin(curve, peak)[0]
     for end in (low, high):
         if end == peak:
             continue
-        outer = _reach_level(curve, -(_REACH + across) * across, 0.5 * across, end, peak, top)
-        inner = _reach_level(
-            curve, (_REACH + 0.3 + (across if greeks else 0.0)) * across, 0.3 * across, outer, peak, top
+        outer = _reach_level(
+            curve, -(_REACH + conditional_dev) * conditional_dev, 0.5 * conditional_dev, end, peak, top
         )
-        if across > 1e-17 and abs(inner - outer) > _POINT_WIDTH:
+        inner = _reach_level(
+            curve,
+            (_REACH + 0.3 + (conditional_dev if greeks else 0.0)) * conditional_dev,
+            0.3 * conditional_dev,
+            outer,
+            peak,
+            top,
+        )
+        if conditional_dev > 1e-17 and abs(inner - outer) > _POINT_WIDTH:
             _add_zone(work, curve, frame, outer, inner, side, greeks, size)
         else:
             outer = inner = _reach_level(curve, 0.0, 0.0, outer, peak, top)
             _, slope, share = _margin(curve, inner)
             if greeks and inner != end and inner != peak and slope != 0.0:
                 set_straight_boundary(work, inner, share)
-                add_boundary_sums(work, 1, (along, 0.0, s2, 0.0), False)
+                add_boundary_sums(work, 1, (loading, 0.0, s2, 0.0), False)
         if side > 0.0:
             _add_mass(work, frame, inner, peak)
         else:

@@ -13,19 +13,19 @@ from typing import Any
 import numpy as np
 
 from qlext._errors import PricingError
+from qlext.formulas._fourier.filon import FilonInversion
 from qlext.formulas._fourier.law import FREQUENCIES, NUMERAIRES, Direction, Law
-from qlext.formulas._fourier.sharp import SharpTransform
 
 _TARGET = 1e-12
 _ACCEPTED = 3e-8
 _MAX_NODES = 1 << 17
-_MANY_NODES = 1 << 14  # beyond this, a function that falls only as a power is left to `SharpTransform`
+_MANY_NODES = 1 << 14  # beyond this, a function that falls only as a power is left to `FilonInversion`
 _LADDER = np.concatenate([[0.0], 2.0 ** (np.arange(-22, 1) / 2.0)])
 # The greatest power known to have a moment, by the count of good ones. The last before a bad one may be past a pole.
 _STRIP = np.concatenate([[0.0, 0.0], _LADDER[:-2], [1.0]])
 
 
-class HalfPlane:
+class GilPelaezInversion:
     """Y = direction . X, ready for levels within ``margin`` widths of ``level``.
 
     Results have an entry for each numeraire: cash, leg 1 and leg 2.
@@ -41,7 +41,7 @@ class HalfPlane:
         self.damping = np.zeros(3)
         self.upper_limit = 0.0
         self._certain: Any = None
-        self._sharp: SharpTransform | None = None
+        self._filon: FilonInversion | None = None
         cap = min(max(1.0, 2e-4 / self.width), 2.0 / self.width) if self.width else 1.0
         logs, good = law.moments(direction, cap * _LADDER)
         if good.min() <= 2 and cap > 1.0:  # a sharp peak says nothing of the tails
@@ -71,15 +71,15 @@ class HalfPlane:
         else:
             self.damping = np.full(3, damping)
         if not self._build(2.0 * (reach + 8.0 * self.width)):
-            self._sharp = SharpTransform(law, direction, self.damping)
-            self.error, self.nodes, self.upper_limit = self._sharp.error, self._sharp.nodes, self._sharp.upper_limit
+            self._filon = FilonInversion(law, direction, self.damping)
+            self.error, self.nodes, self.upper_limit = self._filon.error, self._filon.nodes, self._filon.upper_limit
 
-    def like(self, law: Law, direction: Direction, level: float) -> "HalfPlane":
+    def like(self, law: Law, direction: Direction, level: float) -> "GilPelaezInversion":
         """A plane close to this one, on the same nodes, which saves finding them."""
         if law is self._law and direction == self.direction and self._certain is None:
             return self
-        if self._sharp is not None or not self.nodes:
-            return HalfPlane(law, direction, level)
+        if self._filon is not None or not self.nodes:
+            return GilPelaezInversion(law, direction, level)
         other = copy.copy(self)
         other._law, other.direction, other.level = law, direction, level
         other._terms = other._weighted(other._transform())
@@ -140,8 +140,8 @@ class HalfPlane:
         """P(Y > level)."""
         if self._certain is not None:
             return self._certain
-        if self._sharp is not None:
-            return self._sharp.above(level)
+        if self._filon is not None:
+            return self._filon.above(level)
         if self.width == 0.0:
             return (self._means > level).astype(float)
         if level == self.level:

@@ -1,4 +1,4 @@
-"""`HalfPlane` for a law so sharp that its characteristic function barely decays, such as variance gamma over days.
+"""`GilPelaezInversion` for a characteristic function that barely decays, such as variance gamma's over days.
 
 Far out, such a function is a steady rotation, about the density's peak, times something smooth on a log scale. So the
 smooth part is a Legendre series on panels that double in length, and each term is integrated against the rotation
@@ -22,7 +22,7 @@ _HIGHEST = 2.0**34  # a level within about its inverse of the peak is at it
 _ACCEPTED = 3e-8
 
 
-class SharpTransform:
+class FilonInversion:
     """The probabilities of exceeding any level, from the transform along a line that ``damping`` below the axis."""
 
     def __init__(self, law: Law, direction: Direction, damping: Any) -> None:
