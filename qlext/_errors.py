@@ -4,8 +4,10 @@ import os
 import sys
 import warnings
 from types import FrameType
+from typing import Literal, get_args
 
-ARBITRAGE_POLICIES = ("warn", "clip", "raise")
+ArbitragePolicy = Literal["warn", "clip", "raise"]
+ARBITRAGE_POLICIES = get_args(ArbitragePolicy)
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 

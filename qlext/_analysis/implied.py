@@ -1,5 +1,7 @@
 """The correlation that a spread option's price implies."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable
 

@@ -1,7 +1,10 @@
 """The native portfolio that hedges a digital."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import QuantLib as ql
 
@@ -33,7 +36,9 @@ class Replication:
         return len(self.positions)
 
 
-def replicate(instrument: ql.Instrument, *, step: float, side: str = "central") -> Replication:
+def replicate(
+    instrument: ql.Instrument, *, step: float, side: Literal["central", "sub", "super"] = "central"
+) -> Replication:
     """The portfolio of native calls or caplets, zero-coupon bonds and floating-rate notes that hedges a digital.
 
     Args:

@@ -1,5 +1,7 @@
 """Many instruments at once."""
 
+from __future__ import annotations
+
 import bisect
 import collections
 import contextlib
@@ -8,7 +10,7 @@ import math
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import QuantLib as ql
@@ -25,6 +27,7 @@ from qlext._market.view import LIVE
 from qlext.formulas._arrays import Array, reals
 from qlext.formulas._columns import require_aligned, require_size
 
+OnError = Literal["raise", "collect"]
 Progress = bool | Callable[[int, int], object]
 Shock = ArrayLike | Mapping[object, ArrayLike] | None
 
@@ -140,7 +143,7 @@ class Book:
         kinds = collections.Counter(type(instrument).__name__ for instrument in self._instruments)
         return f"<Book: {', '.join(f'{count:,} {kind}' for kind, count in kinds.items()) or 'empty'}>"
 
-    def _start(self, on_error: str) -> tuple[Plan, Callable[[int, Exception], None]]:
+    def _start(self, on_error: OnError) -> tuple[Plan, Callable[[int, Exception], None]]:
         """The plan for one call, and what to do with a bad trade."""
         choice("on_error", on_error, ("raise", "collect"))
         if not self._plan.is_current():
@@ -162,7 +165,7 @@ class Book:
 
         return self._plan, fail
 
-    def values(self, *, on_error: str = "raise") -> Array:
+    def values(self, *, on_error: OnError = "raise") -> Array:
         """Each trade's ``NPV()``, as an array in the book's order."""
         plan, fail = self._start(on_error)
         stale = self._reach.update()
@@ -180,7 +183,7 @@ class Book:
                 fail(place, error)
         return values * self._quantities
 
-    def risk(self, *, on_error: str = "raise") -> dict[str, Array]:
+    def risk(self, *, on_error: OnError = "raise") -> dict[str, Array]:
         """Columns for ``pandas.DataFrame``: ``"NPV"`` and each Greek, named and scaled as the instruments' methods.
 
         NaN stands for a Greek that the trade's engine doesn't provide, such as ``delta2`` on one asset. If
@@ -217,7 +220,7 @@ class Book:
         correlation: Shock = None,
         executor: Executor | None = None,
         progress: Progress = False,
-        on_error: str = "raise",
+        on_error: OnError = "raise",
         quotes: Mapping[ql.SimpleQuote, ArrayLike] | None = None,
         clip: bool = False,
     ) -> Array:
@@ -250,7 +253,7 @@ class Book:
         correlation: Shock = None,
         executor: Executor | None = None,
         progress: Progress = False,
-        on_error: str = "raise",
+        on_error: OnError = "raise",
         quotes: Mapping[ql.SimpleQuote, ArrayLike] | None = None,
         clip: bool = False,
     ) -> Array:
@@ -265,7 +268,7 @@ class Book:
         step: float | None = None,
         executor: Executor | None = None,
         progress: Progress = False,
-        on_error: str = "raise",
+        on_error: OnError = "raise",
     ) -> Array:
         """Quotes x trades: the change in value per unit of each quote, which really moves, and is restored.
 
@@ -294,7 +297,7 @@ class Book:
         result[:, failed] = np.nan
         return result
 
-    def _run(self, executor: Executor | None, progress: Progress, on_error: str) -> Run:
+    def _run(self, executor: Executor | None, progress: Progress, on_error: OnError) -> Run:
         if executor is not None and not isinstance(executor, Executor):
             raise wrong_type(
                 "executor", executor, "a concurrent.futures.Executor, such as a Dask client's get_executor()"
@@ -306,7 +309,7 @@ class Book:
         return Run(plan, self._instruments, self._quantities, executor, report, fail)
 
     def _revalue(
-        self, market: ShockedMarket, total: bool, executor: Executor | None, progress: Progress, on_error: str
+        self, market: ShockedMarket, total: bool, executor: Executor | None, progress: Progress, on_error: OnError
     ) -> Array:
         run, pricers = self._run(executor, progress, on_error), map(sound_pricer, self._instruments)
         market.require_keys_among(found for pricer in pricers if pricer for found in pricer.shockable())

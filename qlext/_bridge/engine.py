@@ -1,5 +1,7 @@
 """The base class of every Python pricing engine."""
 
+from __future__ import annotations
+
 import copy
 import sys
 from collections.abc import Callable, Mapping

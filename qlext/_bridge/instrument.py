@@ -1,5 +1,7 @@
 """The methods that an instrument gains from `attach`, and how it changes engine."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -33,7 +35,7 @@ _style, _last_date = (wheel.method(ql.Exercise, name) for name in ("type", "last
 def greek(name: str, meaning: str) -> Callable[[Any], float]:
     """An instrument's method for one Greek, which falls back on QuantLib's own under a native engine."""
 
-    def method(self: "Attached") -> float:
+    def method(self: Attached) -> float:
         attachment = self._attachment
         return self._native(name) if attachment is None else attachment.greek(self, name)
 

@@ -1,5 +1,7 @@
 """Native QuantLib objects whose values come from Python, and the opt-in patches that use them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,14 +1,17 @@
 """An option's contract terms as plain values."""
 
+from __future__ import annotations
+
 import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import QuantLib as ql
 
+PayoffKind = Literal["plain", "cash", "asset", "gap"]
 PAYOFF_NAMES = {"plain": "plain vanilla", "cash": "cash-or-nothing", "asset": "asset-or-nothing", "gap": "gap"}
 
 
@@ -46,7 +49,7 @@ class OptionTerms:
         weights: ``(1.0,)`` on one asset. On a spread, the underlying is ``weights[0] * S1 + weights[1] * S2``.
     """
 
-    payoff: str
+    payoff: PayoffKind
     option_type: int
     strike: float
     cash: float | None = None

@@ -1,5 +1,7 @@
 """Options on a sum of prices or averages, each with its own fixing dates."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property

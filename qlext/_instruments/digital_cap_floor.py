@@ -1,5 +1,7 @@
 """Digital caps and floors on a QuantLib leg."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 

@@ -1,11 +1,13 @@
 """Fixed coupons that accrue only while a rate is within a range."""
 
+from __future__ import annotations
+
 import bisect
 import collections
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence, Set
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import QuantLib as ql
@@ -131,7 +133,7 @@ class RangeAccrual(RateInstrument):
         lower: Bound = None,
         upper: Bound = None,
         *,
-        days: str = "calendar",
+        days: Literal["calendar", "business"] = "calendar",
         cutoff_days: int = 0,
     ) -> None:
         super().__init__()

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from qlext._errors import OutOfRangeError, PricingError
 from qlext._market.dates import iso
 from qlext.formulas._arrays import Array, Numbers, any_of
 
+Slope = Literal["central", "forward", "backward"]
 STENCILS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0.0)}
 _RELATIVE_STEP = 1e-4
 

@@ -1,5 +1,7 @@
 """The two engines for weighted sums of prices."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Iterable, Sequence
 from typing import ClassVar

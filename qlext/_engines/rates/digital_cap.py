@@ -1,7 +1,9 @@
 """The engine for digital caps and floors on Ibor and overnight coupons."""
 
+from __future__ import annotations
+
 import functools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -10,13 +12,14 @@ from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.rates.caplets import Caplets
 from qlext._engines.rates.pricer import RatePricer, read_tails, require_above_shift
 from qlext._engines.rates.records import OneRate, Rate
+from qlext._errors import ArbitragePolicy
 from qlext._instruments.digital_cap_floor import CapTerms, DigitalCapFloor
 from qlext._instruments.rate_terms import RateTerms, Rows
 from qlext._market.coupons import Leg
 from qlext._market.dates import date_of, today
 from qlext._market.optionlets import Fixings, OptionletLike, optionlets
 from qlext._market.rate_indexes import DepositIndex
-from qlext._market.smile import SmilePoint
+from qlext._market.smile import Slope, SmilePoint
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
 from qlext.formulas._arrays import Array
@@ -148,22 +151,22 @@ class DigitalCapFloorEngine(BuiltInEngine):
 
     discount_curve: CurveLike
     volatility: OptionletLike
-    slope: str
+    slope: Slope
     step: float | None
-    on_arbitrage: str
-    overnight_variance: str
-    timing: str
+    on_arbitrage: ArbitragePolicy
+    overnight_variance: Literal["full", "decaying"]
+    timing: Literal["coupon", "linear"]
 
     def __init__(
         self,
         discount_curve: CurveLike,
         volatility: OptionletLike,
         *,
-        slope: str = "central",
+        slope: Slope = "central",
         step: float | None = None,
-        on_arbitrage: str = "warn",
-        overnight_variance: str = "full",
-        timing: str = "coupon",
+        on_arbitrage: ArbitragePolicy = "warn",
+        overnight_variance: Literal["full", "decaying"] = "full",
+        timing: Literal["coupon", "linear"] = "coupon",
     ) -> None:
         options = {"slope": slope, "step": step, "on_arbitrage": on_arbitrage, "overnight_variance": overnight_variance}
         super().__init__(CapPricer, discount_curve=discount_curve, volatility=volatility, **options, timing=timing)

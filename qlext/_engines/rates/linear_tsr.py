@@ -1,5 +1,7 @@
 """The engine for digitals and range accruals on swap rates and their spreads."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -13,12 +15,12 @@ from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.pricer import ByCorrelation
 from qlext._engines.rates.pricer import Bounds, RatePricer, bounds_for, read_tails, require_above_shift
 from qlext._engines.rates.records import OneRate, Rate, SampledRate, TwoRates
-from qlext._errors import PricingError, RefusedError
+from qlext._errors import ArbitragePolicy, PricingError, RefusedError
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._instruments.rate_terms import RateTerms, Unpaid
 from qlext._market.correlation import Correlation, CorrelationLike
 from qlext._market.rate_indexes import SpreadIndex, SwapIndex
-from qlext._market.smile import NO_SMILE, SmilePoint
+from qlext._market.smile import NO_SMILE, Slope, SmilePoint
 from qlext._market.sources import CurveLike, Parameter, QuoteLike
 from qlext._market.swaptions import Section, SwaptionLike, Swaptions
 from qlext._market.view import Market
@@ -187,9 +189,9 @@ class LinearTsrEngine(BuiltInEngine):
     mean_reversion: QuoteLike
     correlation: CorrelationLike | None
     rate_bounds: tuple[float, float] | None
-    slope: str
+    slope: Slope
     step: float | None
-    on_arbitrage: str
+    on_arbitrage: ArbitragePolicy
 
     def __init__(
         self,
@@ -199,9 +201,9 @@ class LinearTsrEngine(BuiltInEngine):
         *,
         correlation: CorrelationLike | None = None,
         rate_bounds: tuple[float, float] | None = None,
-        slope: str = "central",
+        slope: Slope = "central",
         step: float | None = None,
-        on_arbitrage: str = "warn",
+        on_arbitrage: ArbitragePolicy = "warn",
     ) -> None:
         market = {"discount_curve": discount_curve, "volatility": volatility, "mean_reversion": mean_reversion}
         options = {"rate_bounds": rate_bounds, "slope": slope, "step": step, "on_arbitrage": on_arbitrage}

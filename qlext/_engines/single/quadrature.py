@@ -1,5 +1,7 @@
 """Single-asset payoffs by quadrature."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Digitals on one asset, allowing for the smile's slope."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import Any, ClassVar
 
@@ -9,9 +11,9 @@ import QuantLib as ql
 from qlext._arguments import choice, wrong_type
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.single.european import European, EuropeanPricer, EuropeanTrade
-from qlext._errors import ARBITRAGE_POLICIES, PricingError, report_arbitrage
+from qlext._errors import ARBITRAGE_POLICIES, ArbitragePolicy, PricingError, report_arbitrage
 from qlext._market.asset import Process
-from qlext._market.smile import SlopeRule, Smile, SmilePoint, arbitrage_at, strike_derivatives
+from qlext._market.smile import Slope, SlopeRule, Smile, SmilePoint, arbitrage_at, strike_derivatives
 from qlext._market.sources import CurveLike
 from qlext.formulas._arrays import Numbers
 
@@ -98,9 +100,9 @@ class SkewDigitalEngine(BuiltInEngine):
 
     process: Process
     smile: ql.SmileSection | None
-    slope: str
+    slope: Slope
     step: float | None
-    on_arbitrage: str
+    on_arbitrage: ArbitragePolicy
     discount_curve: CurveLike | None
 
     def __init__(
@@ -108,9 +110,9 @@ class SkewDigitalEngine(BuiltInEngine):
         process: Process,
         *,
         smile: ql.SmileSection | None = None,
-        slope: str = "central",
+        slope: Slope = "central",
         step: float | None = None,
-        on_arbitrage: str = "warn",
+        on_arbitrage: ArbitragePolicy = "warn",
         discount_curve: CurveLike | None = None,
     ) -> None:
         options = {"slope": slope, "step": step, "on_arbitrage": on_arbitrage, "discount_curve": discount_curve}

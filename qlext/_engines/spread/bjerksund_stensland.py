@@ -1,5 +1,7 @@
 """The closed-form lower bound on a lognormal spread."""
 
+from __future__ import annotations
+
 import functools
 
 from qlext._engines.spread.legs import SpreadEngine

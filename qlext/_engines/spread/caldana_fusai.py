@@ -1,5 +1,7 @@
 """The Caldana-Fusai lower bound, on lognormal legs or under a model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

@@ -1,5 +1,7 @@
 """The exact spread under a model."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Hashable
 from typing import Any, ClassVar

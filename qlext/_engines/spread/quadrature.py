@@ -1,5 +1,7 @@
 """The exact lognormal spread."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, ClassVar
 

@@ -1,5 +1,7 @@
 """The spread engine that uses both legs' whole smiles."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -10,7 +12,7 @@ import numpy as np
 
 from qlext._arguments import choice
 from qlext._engines.spread.legs import Spread, SpreadEngine, SpreadPricer, SpreadTrade
-from qlext._errors import ARBITRAGE_POLICIES, report_arbitrage
+from qlext._errors import ARBITRAGE_POLICIES, ArbitragePolicy, report_arbitrage
 from qlext._market.asset import Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.dates import iso
@@ -223,7 +225,7 @@ class SmileSpreadEngine(SpreadEngine):
     process1: Process
     process2: Process
     correlation: CorrelationLike
-    on_arbitrage: str
+    on_arbitrage: ArbitragePolicy
     discount_curve: CurveLike | None
 
     def __init__(
@@ -232,7 +234,7 @@ class SmileSpreadEngine(SpreadEngine):
         process2: Process,
         correlation: CorrelationLike,
         *,
-        on_arbitrage: str = "warn",
+        on_arbitrage: ArbitragePolicy = "warn",
         discount_curve: CurveLike | None = None,
     ) -> None:
         legs = {"process1": process1, "process2": process2, "correlation": correlation}
