@@ -1,11 +1,12 @@
 """Pricing engines, written in Python, that attach to ordinary QuantLib instruments."""
 
 from qlext import formulas, models
+from qlext._analysis.hedges.kit import Position
 from qlext._analysis.implied import implied_correlation
-from qlext._analysis.replicate import replicate
-from qlext._books.book import Book
+from qlext._analysis.replicate import Replication, replicate
+from qlext._books.book import Book, Failure
 from qlext._bridge.engine import PricingEngine
-from qlext._bridge.instrument import attach
+from qlext._bridge.instrument import AttachedInstrument, attach
 from qlext._bridge.native import as_native, install, uninstall
 from qlext._bridge.terms import OptionTerms
 from qlext._engines.basket.engines import BachelierBasketEngine, QuadratureBasketEngine
@@ -23,6 +24,7 @@ from qlext._instruments.cash_settled import CashSettledOption, PriceLeg
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._instruments.range_accrual import RangeAccrual
 from qlext._validation.cross_validate import cross_validate
+from qlext._validation.report import Report, Row
 from qlext.formulas._arrays import set_threads
 from qlext.formulas._rules import GaussLegendre, Midpoint
 
@@ -30,6 +32,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "ArbitrageWarning",
+    "AttachedInstrument",
     "BachelierBasketEngine",
     "BjerksundStenslandSpreadEngine",
     "Book",
@@ -37,12 +40,14 @@ __all__ = [
     "CashSettledOption",
     "DigitalCapFloor",
     "DigitalCapFloorEngine",
+    "Failure",
     "FourierSpreadEngine",
     "GaussLegendre",
     "LinearTsrEngine",
     "Midpoint",
     "NotProvidedError",
     "OptionTerms",
+    "Position",
     "PriceLeg",
     "PricingEngine",
     "PricingError",
@@ -51,6 +56,9 @@ __all__ = [
     "QuadratureSpreadEngine",
     "RangeAccrual",
     "RefusedError",
+    "Replication",
+    "Report",
+    "Row",
     "SkewDigitalEngine",
     "SmileSpreadEngine",
     "as_native",

@@ -10,7 +10,7 @@ import QuantLib as ql
 import scipy
 
 from qlext._arguments import real, wrong_type
-from qlext._bridge.instrument import require_attachment
+from qlext._bridge.instrument import AttachedInstrument, require_attachment
 from qlext._engines.built_in import is_unchanged, pricer_of
 from qlext._errors import RefusedError
 
@@ -35,7 +35,9 @@ def _profile(value: Callable[[float], float], low: float, high: float, noise: fl
     return sorted(points)
 
 
-def implied_correlation(option: ql.Instrument, price: float, *, bracket: tuple[float, float] = (-1.0, 1.0)) -> float:
+def implied_correlation(
+    option: ql.Instrument | AttachedInstrument, price: float, *, bracket: tuple[float, float] = (-1.0, 1.0)
+) -> float:
     """The correlation at which the option's attached engine returns ``price``, a present value.
 
     No quote moves, and the option's cached results stay as they are. ``bracket`` limits the search, which a

@@ -12,7 +12,7 @@ from qlext._analysis.hedges.coupons import hedge_coupons
 from qlext._analysis.hedges.kit import BOUNDS, Position, value_of
 from qlext._analysis.hedges.options import hedge_option
 from qlext._arguments import choice, positive
-from qlext._bridge.instrument import require_attachment
+from qlext._bridge.instrument import AttachedInstrument, require_attachment
 from qlext._engines.built_in import pricer_of
 from qlext._engines.rates.digital_cap import CapPricer
 from qlext._engines.single.skew_digital import SkewPricer
@@ -37,7 +37,7 @@ class Replication:
 
 
 def replicate(
-    instrument: ql.Instrument, *, step: float, side: Literal["central", "sub", "super"] = "central"
+    instrument: ql.Instrument | AttachedInstrument, *, step: float, side: Literal["central", "sub", "super"] = "central"
 ) -> Replication:
     """The portfolio of native calls or caplets, zero-coupon bonds and floating-rate notes that hedges a digital.
 

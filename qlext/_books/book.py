@@ -17,10 +17,11 @@ import QuantLib as ql
 from numpy.typing import ArrayLike
 
 from qlext._arguments import choice, positive, wrong_type
-from qlext._books.plan import BY_PROCESS, GREEKS, Batch, Plan, sound_pricer
+from qlext._books.plan import Batch, Plan, sound_pricer
 from qlext._books.quotes import levels_of
 from qlext._books.runs import Run
-from qlext._bridge.instrument import description_of
+from qlext._bridge.greek_table import ARRAYS, BOOK_COLUMNS
+from qlext._bridge.instrument import AttachedInstrument, description_of
 from qlext._errors import NotProvidedError, PricingError
 from qlext._market.shocks import ShockedMarket
 from qlext._market.view import LIVE
@@ -104,7 +105,7 @@ class Book:
 
     def __init__(
         self,
-        instruments: Iterable[ql.Instrument],
+        instruments: Iterable[ql.Instrument | AttachedInstrument],
         *,
         quantities: ArrayLike | None = None,
         ids: Iterable[Hashable] | None = None,
@@ -190,7 +191,7 @@ class Book:
         any trade gives ``deltas()`` and its kin, there is a column of those arrays for each too.
         """
         plan, fail = self._start(on_error)
-        risk = {name: np.full(len(self), np.nan) for name in ("NPV", *GREEKS)}
+        risk = {name: np.full(len(self), np.nan) for name in ("NPV", *BOOK_COLUMNS)}
         for batch in plan.live_batches():
             for places, greeks in batch.attempts(_risk) if batch.pricer.stacks_risk else ():
                 for name, column in (greeks or {}).items():
@@ -199,8 +200,8 @@ class Book:
         for place in np.flatnonzero(~np.isfinite(risk["NPV"])).tolist():
             instrument = self._instruments[place]
             try:
-                row = [_finite("value", instrument.NPV()), *(_greek(instrument, name) for name in GREEKS)]
-                for name in BY_PROCESS if hasattr(instrument, "deltas") and not instrument.isExpired() else ():
+                row = [_finite("value", instrument.NPV()), *(_greek(instrument, name) for name in BOOK_COLUMNS)]
+                for name in ARRAYS if hasattr(instrument, "deltas") and not instrument.isExpired() else ():
                     with contextlib.suppress(NotProvidedError):
                         found = getattr(instrument, name)() * self._quantities[place]
                         arrays[name][place] = found

@@ -11,6 +11,7 @@ import QuantLib as ql
 from qlext._books.reach import Reach
 from qlext._bridge.delegate import Delegate
 from qlext._bridge.engine import delegate_of
+from qlext._bridge.greek_table import BOOK_COLUMNS
 from qlext._bridge.instrument import ATTACHABLE, attachment_of, own_class, revisions_of
 from qlext._bridge.observe import Node, Setups, Source
 from qlext._bridge.ownership import overrides
@@ -22,11 +23,6 @@ from qlext.formulas._arrays import Array
 
 Outcome = TypeVar("Outcome")
 
-GREEKS = (
-    *("delta", "gamma", "vega", "theta", "rho", "dividendRho", "strikeSensitivity", "skewSensitivity"),
-    *("delta1", "delta2", "gamma1", "gamma2", "crossGamma", "vega1", "vega2", "correlationSensitivity"),
-)
-BY_PROCESS = ("deltas", "vegas", "gammas", "correlationSensitivities")
 _FEW = 32  # trades, below which it is quicker to ask each than to go on looking for the bad one
 
 
@@ -104,7 +100,7 @@ class Plan:
                 continue
             trade = pricer.trade(attachment.terms)
             family = pricer.family(trade)
-            if family is not None and not _overrides(instrument, "isExpired", *GREEKS):
+            if family is not None and not _overrides(instrument, "isExpired", *BOOK_COLUMNS):
                 self._expiring.setdefault(trade.payment.day, instrument)
                 families[type(pricer), family].append((pricer, trade, place, trade.payment.day))
         self._by_source = {source: np.array(places) for source, places in by_source.items()}

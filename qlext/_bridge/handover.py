@@ -2,13 +2,10 @@
 
 import QuantLib as ql
 
+from qlext._bridge.greek_table import NUMBERS
 from qlext._bridge.results import Failure, Results, attempt
 
 _CLASSES = (ql.VanillaOption, ql.MargrabeOption, ql.BasketOption, ql.Instrument)
-_GREEKS = (
-    *("delta", "gamma", "vega", "theta", "rho", "dividendRho", "strikeSensitivity", "deltaForward", "elasticity"),
-    *("thetaPerDay", "itmCashProbability", "delta1", "delta2", "gamma1", "gamma2"),
-)
 
 
 def native_results(instrument: ql.Instrument) -> Results:
@@ -20,7 +17,7 @@ def native_results(instrument: ql.Instrument) -> Results:
 
     return {
         "value": attempt(native.NPV, instrument),
-        "greeks": {name: provided(name) for name in _GREEKS},
+        "greeks": {name: provided(name) for name in NUMBERS},
         "error_estimate": provided("errorEstimate"),
         "additional_results": provided("additionalResults"),
     }

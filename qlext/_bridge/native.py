@@ -8,9 +8,10 @@ from typing import Any
 import QuantLib as ql
 
 from qlext._arguments import wrong_type
+from qlext._bridge.attached import Attached
 from qlext._bridge.components import as_component
 from qlext._bridge.engine import PricingEngine
-from qlext._bridge.instrument import ATTACHABLE, Attached, attach, needs_python
+from qlext._bridge.instrument import ATTACHABLE, AttachedInstrument, attach, needs_python
 from qlext._bridge.observe import Source, is_since, last_change, now
 from qlext._errors import warn
 
@@ -51,7 +52,7 @@ class _NativeView(ql.Stock):
         return f"as_native({self._instrument!r})"
 
 
-def as_native(instrument: ql.Instrument) -> ql.Instrument:
+def as_native(instrument: ql.Instrument | AttachedInstrument) -> ql.Instrument:
     """A live ``ql.Instrument`` with the same value, for C++ consumers such as ``ql.CompositeInstrument``.
 
     It follows the market and any later change of engine, and keeps ``instrument`` alive.

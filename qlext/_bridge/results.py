@@ -13,6 +13,7 @@ import QuantLib as ql
 from qlext._arguments import wrong_type
 from qlext._bridge import wheel
 from qlext._bridge.engine import OTHER_RESULTS, PricingEngine, delegate_of
+from qlext._bridge.greek_table import GREEKS
 from qlext._bridge.herald import Herald, notifications
 from qlext._bridge.observe import Node, Setups, Source, Watch, clock, now, upstream
 from qlext._bridge.terms import OptionTerms
@@ -188,7 +189,7 @@ class Attachment:
         _, results, reading = self.current(instrument)
         if results is _EXPIRED:
             count = len(self.terms.weights if self.terms else getattr(self.engine, "processes", ()))
-            return np.zeros(count if name in ("deltas", "vegas") else (count, count))
+            return np.zeros(count if GREEKS[name].shape == "vector" else (count, count))
         found = (self._result(results, reading, "greeks") or {}).get(name)
         if found is None:
             self._provided(name, None)

@@ -11,7 +11,7 @@ import QuantLib as ql
 
 from qlext._arguments import real, wrong_type
 from qlext._bridge.engine import PricingEngine, is_built_in
-from qlext._bridge.instrument import BasketGreeks, VanillaGreeks
+from qlext._bridge.greeks import BasketGreeks, VanillaGreeks
 from qlext._bridge.observe import Source
 from qlext._bridge.payoff import read_payoff
 from qlext._bridge.refusals import check_terms

@@ -11,7 +11,7 @@ import QuantLib as ql
 from qlext._arguments import flag, wrong_type
 from qlext._bridge import wheel
 from qlext._bridge.engine import PricingEngine, delegate_of, is_built_in
-from qlext._bridge.instrument import greek
+from qlext._bridge.greeks import RateGreeks
 from qlext._bridge.observe import Source
 from qlext._bridge.payoff import read_payoff
 from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms, describe, parts_of
@@ -70,7 +70,7 @@ class CapTerms(RateTerms):
         ]
 
 
-class RateInstrument(OwnInstrument):
+class RateInstrument(RateGreeks, OwnInstrument):
     _engines = "qlext.DigitalCapFloorEngine or qlext.LinearTsrEngine"
     _terms: Any
 
@@ -81,15 +81,6 @@ class RateInstrument(OwnInstrument):
     def _read_terms(self, engine: PricingEngine) -> RateTerms:
         delegate_of(engine).check(engine, self._terms)
         return self._terms
-
-    skewSensitivity = greek("skewSensitivity", "Change in value per unit of every smile's slope, d vol / d strike.")
-    correlationSensitivity = greek(
-        "correlationSensitivity", "On a spread, the change in value per unit of correlation."
-    )
-    delta1 = greek("delta1", "On a spread, the change in value per unit of the first swap rate's forwards.")
-    delta2 = greek("delta2", "On a spread, the change in value per unit of the second swap rate's forwards.")
-    vega1 = greek("vega1", "On a spread, the change in value per unit of the first swap rate's vols.")
-    vega2 = greek("vega2", "On a spread, the change in value per unit of the second swap rate's vols.")
 
 
 class DigitalCapFloor(RateInstrument):

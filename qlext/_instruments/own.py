@@ -6,10 +6,10 @@ import QuantLib as ql
 
 from qlext._arguments import wrong_type
 from qlext._bridge.engine import PricingEngine
-from qlext._bridge.instrument import Attached
+from qlext._bridge.greeks import CommonGreeks
 
 
-class OwnInstrument(Attached, ql.Stock):
+class OwnInstrument(CommonGreeks, ql.Stock):
     _engines: ClassVar[str]  # the names of those that price it
     _last: ql.CashFlow  # its last payment
     _given: dict[str, Any]  # its constructor's arguments, for the checks to read for themselves
@@ -17,6 +17,9 @@ class OwnInstrument(Attached, ql.Stock):
     def __init__(self) -> None:
         # ql.Stock is the simplest ql.Instrument that can be built. Its quote stays empty, so C++ fails loudly.
         super().__init__(ql.QuoteHandle())
+
+    def _needs_python(self) -> bool:
+        return True
 
     def _native(self, name: str) -> Any:
         if name in ("freeze", "unfreeze", "deepUpdate", "pricingEngine"):
