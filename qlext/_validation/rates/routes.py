@@ -1,50 +1,74 @@
 """The routes for a `DigitalCapFloor` or a `RangeAccrual`."""
 
 import functools
-from typing import Any
 
 import QuantLib as ql
 
-from qlext._analysis.hedges.coupons import hedge_coupons
-from qlext._bridge.engine import PricingEngine
-from qlext._engines.built_in import pricer_of
-from qlext._engines.rates.digital_cap import CapPricer
-from qlext._engines.rates.records import TwoRates
-from qlext._instruments.digital_cap_floor import CapTerms
-from qlext._market.dates import today
-from qlext._validation.rates.formula_route import formula_route
-from qlext._validation.rates.swap_routes import SwapMarket, spread_routes, swap_rate_routes
-from qlext._validation.routes import CLIPPED, Route, tight_spread
+from qlext._engines.built_in import arguments_of
+from qlext._engines.rates.digital_cap import DigitalCapFloorEngine
+from qlext._engines.rates.linear_tsr import LinearTsrEngine
+from qlext._instruments.own import given_to
+from qlext._validation.rates.market import CapletMarket, RateMarket, SwaptionMarket, Valuation
+from qlext._validation.rates.native_caps import takes_every_coupon, value_by_caps
+from qlext._validation.rates.native_cms import spread_pricer_doubt, tsr_doubt, tsr_prices, value_by_spread_pricer
+from qlext._validation.rates.simulated_spread import MANY_FIXINGS, simulated_spread
+from qlext._validation.rates.tight_spreads import formula_prices, is_clipped, value_by_spreads
+from qlext._validation.rates.trade import read_cap, read_range_accrual
+from qlext._validation.routes import CLIPPED, Route
 
 
-def _cap_routes(pricer: Any, terms: Any) -> list[Route]:
-    if pricer.is_linear or not isinstance(terms, CapTerms):
-        record = pricer.record(terms)
-        return [formula_route(record, pricer.rule, functools.partial(pricer.vols_of, terms, record.rows), None)]
-    caplets, gearing = pricer.record(terms), abs(pricer.unpaid_leg(terms, today()).gearing)
-    deviation = gearing * caplets.std_dev * (1.0 if caplets.normal else caplets.strike + caplets.shift)
-    live, cash, annuity = deviation > 0.0, abs(caplets.cash), abs(caplets.accrued * caplets.discount)
-    step = pricer.rule.step or min(1e-6, 1e-3 * deviation[live].min(initial=1.0))
-    size = float(annuity @ (cash + abs(caplets.plain) * (abs(caplets.forward) + abs(caplets.strike))))
-    bend = cash * (annuity[live] / deviation[live]).sum()
-    price = functools.partial(
-        tight_spread, functools.partial(hedge_coupons, pricer, terms), step, pricer.rule.slope, size, bend
-    )
-    is_clipped = pricer.policy == "clip" and caplets.option().is_arbitrage.any()
-    return [Route("tight spread of caps", price, CLIPPED if is_clipped else "")]
+def _formula_route(market: RateMarket, valuation: Valuation, doubt: str) -> Route:
+    price = functools.partial(value_by_spreads, market, valuation, formula_prices)
+    return Route("tight spreads of tilted Black formulas", price, doubt, is_own=True)
 
 
-def _swap_routes(pricer: Any, terms: Any) -> list[Route]:
-    record, market = (
-        pricer.record(terms),
-        SwapMarket(terms.indexes, pricer._vols, pricer._reversion.value(), pricer._bounds),
-    )
-    return (
-        spread_routes(market, record) if isinstance(record, TwoRates) else swap_rate_routes(market, record, pricer.rule)
-    )
+def _caplet_routes(market: CapletMarket, valuation: Valuation) -> list[Route]:
+    doubt = CLIPPED if is_clipped(market, valuation) else ""
+    if market.changes_measure:
+        return [_formula_route(market, valuation, doubt)]
+    name = "tight spread of caps"
+    if takes_every_coupon(valuation):
+        return [Route(name, functools.partial(value_by_caps, market, valuation), doubt)]
+    native = Route(name, None, "QuantLib's cap engines need a positive gearing and nominal")
+    return [native, _formula_route(market, valuation, doubt)]
 
 
-def rate_routes(instrument: ql.Instrument, engine: PricingEngine) -> list[Route]:
+def _swap_rate_routes(market: SwaptionMarket, valuation: Valuation) -> list[Route]:
+    clipped = CLIPPED if is_clipped(market, valuation) else ""
+    price = functools.partial(value_by_spreads, market, valuation, functools.partial(tsr_prices, market))
+    native = Route("linear TSR (tight spreads)", price, clipped or tsr_doubt(market, valuation))
+    return [native, _formula_route(market, valuation, clipped)] if native.doubt else [native]
+
+
+def _spread_routes(market: SwaptionMarket, valuation: Valuation) -> list[Route]:
+    if not valuation.uncertain:
+        return [Route("the fixings", lambda: (valuation.known_value, 1e-12 * valuation.known_size), is_own=True)]
+    doubt = spread_pricer_doubt(market, valuation)
+    is_worth_running = not doubt or len(valuation.uncertain) <= MANY_FIXINGS
+    native = functools.partial(value_by_spread_pricer, market, valuation) if is_worth_running else None
+    return [
+        Route("lognormal CMS spread", native, doubt),
+        Route("simulation", functools.partial(simulated_spread, market, valuation), is_own=True),
+    ]
+
+
+def _routes(instrument: ql.Instrument, engine: DigitalCapFloorEngine | LinearTsrEngine) -> list[Route]:
+    given, arguments = given_to(instrument), arguments_of(engine)
+    is_range_accrual = "index" in given
+    read_trade = read_range_accrual if is_range_accrual else read_cap
+    if isinstance(engine, DigitalCapFloorEngine):
+        caplets = CapletMarket(arguments, is_range_accrual)
+        return _caplet_routes(caplets, caplets.read(read_trade(given, caplets.curve.referenceDate())))
+    swaptions = SwaptionMarket(arguments)
+    trade = read_trade(given, swaptions.curve.referenceDate())
+    is_spread = any(isinstance(observation.index, ql.SwapSpreadIndex) for observation in trade.observations)
+    return (_spread_routes if is_spread else _swap_rate_routes)(swaptions, swaptions.read(trade))
+
+
+def rate_routes(instrument: ql.Instrument, engine: object) -> list[Route]:
     """``engine`` is a built-in rate engine, or a subclass of one, that takes this unexpired instrument."""
-    pricer = pricer_of(engine)
-    return (_cap_routes if isinstance(pricer, CapPricer) else _swap_routes)(pricer, instrument._terms)
+    assert isinstance(engine, DigitalCapFloorEngine | LinearTsrEngine)
+    try:
+        return _routes(instrument, engine)
+    except RuntimeError as error:
+        return [Route("any", None, f"the trade can't be read on this market: {' '.join(str(error).split())}")]

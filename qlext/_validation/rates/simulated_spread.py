@@ -1,72 +1,82 @@
 """Coupons on a spread of swap rates by simulation. Each rate's distribution comes from options that QuantLib prices."""
 
-import itertools
 import math
 
 import numpy as np
-import QuantLib as ql
 
-from qlext._bridge.terms import Parts
-from qlext._engines.rates.records import SampledRate, TwoRates
-from qlext._validation import simulation
-from qlext.formulas._arrays import Array
+from qlext._validation.rates.market import SwaptionMarket, Valuation
+from qlext._validation.rates.rate import Rate
+from qlext._validation.rates.smiles import Floats
+from qlext._validation.simulation import SEED, STANDARD_ERRORS, Quantiles, correlated_normals, from_calls
 
 _DRAWS, _LEAST_PATHS, _MOST_PATHS = 3_000_000, 1000, 1_000_000
-_MANY_FIXINGS = 500  # with more, it takes every third strike
+MANY_FIXINGS = 500  # with more, it takes every third strike
+_STRIKES = 321
+_REACH = 30.0  # in at-the-money deviations
+_LEAST_RATE = 1e-8  # of a lognormal forward, since much of the rate may end near its floor
 _BEYOND = np.linspace(0.0, 1.0, 101)[1:] ** 2 * 20.0  # in mean excesses over the last strike
 
 
-def _calls(leg: SampledRate, at: int, stride: int) -> tuple[Array, Array]:
-    """Strikes and calls, on the smile that was read. Any tail beyond its last strike is exponential."""
-    rate, (strikes, vols) = leg.rate, (table[at, ::-stride][::-1] for table in (leg.strikes, leg.vols))
-    market = [itertools.repeat(1), strikes.tolist(), itertools.repeat(rate.forward.item(at))]
-    market.append((vols * rate.root_time[at]).tolist())
-    if not rate.normal:
-        market += [itertools.repeat(1.0), itertools.repeat(rate.shift.item(at))]
-    calls = np.fromiter(map(ql.bachelierBlackFormula if rate.normal else ql.blackFormula, *market), float)
-    chance = (calls[-2] - calls[-1]) / (strikes[-1] - strikes[-2])
-    if not chance > 1e-12:
+def _strikes(rate: Rate, stride: int) -> Floats:
+    """Dense near the forward, and out to the wider of the default bounds and the user's."""
+    ends = *rate.default_bounds(), *rate.bounds()
+    shift = rate.smile.shift
+    low = min(ends) if rate.smile.normal else _LEAST_RATE * (rate.forward + shift) - shift
+    first = math.asinh(max(rate.moneyness(low), -_REACH))
+    last = math.asinh(min(rate.moneyness(max(ends)), _REACH))
+    downward = np.linspace(last, first, _STRIKES)[::stride]
+    return rate.strikes_at(np.sinh(downward[::-1]))
+
+
+def _calls(rate: Rate, stride: int) -> tuple[Floats, Floats]:
+    """Strikes and calls. Any tail beyond the last strike is exponential."""
+    strikes = _strikes(rate, stride)
+    calls = rate.options(1, strikes, rate.smile.with_wings(strikes))
+    chance_beyond = (calls[-2] - calls[-1]) / (strikes[-1] - strikes[-2])
+    if not chance_beyond > 1e-12:
         return strikes, calls
-    return np.append(strikes, strikes[-1] + calls[-1] / chance * _BEYOND), np.append(calls, calls[-1] / np.exp(_BEYOND))
+    mean_excess = calls[-1] / chance_beyond
+    return np.append(strikes, strikes[-1] + mean_excess * _BEYOND), np.append(calls, calls[-1] / np.exp(_BEYOND))
 
 
-def _tilted(leg: SampledRate, at: int, stride: int) -> simulation.Quantiles:
-    (strikes, calls), forward, tilt = _calls(leg, at, stride), leg.rate.forward[at], leg.rate.tilt[at]
-    found = simulation.from_calls(strikes, calls, 1.0 + tilt * (strikes - forward))
-    for side, bound in zip((-1.0, 1.0), leg.bounds[at].tolist(), strict=True):
-        # An option struck on a bound gains nothing from those beyond it.
-        excess = np.maximum(side * (found.values - bound), 0.0)
-        if (uncut := found.mean(excess)) > 1e-10:
-            untilted = simulation.from_calls(strikes, calls)
-            option = untilted.mean(np.maximum(side * (untilted.values - bound), 0.0))
-            share = max(1.0 + tilt * (bound - forward), 0.0) * option / uncut
-            found = found._replace(values=found.values + side * (share - 1.0) * excess)
-    return found
+def _distribution(rate: Rate, stride: int) -> Quantiles:
+    """Under the payment date's measure."""
+    strikes, calls = _calls(rate, stride)
+    adjusted = from_calls(strikes, calls, 1.0 + rate.adjustment * (strikes - rate.forward))
+    for side, bound in zip((-1.0, 1.0), rate.bounds(), strict=True):
+        # An option struck on a bound gains nothing from those beyond it, so the excess there is scaled to match.
+        excess = np.maximum(side * (adjusted.values - bound), 0.0)
+        if (uncut := adjusted.mean(excess)) > 1e-10:
+            unadjusted = from_calls(strikes, calls)
+            option = unadjusted.mean(np.maximum(side * (unadjusted.values - bound), 0.0))
+            share = max(1.0 + rate.adjustment * (bound - rate.forward), 0.0) * option / uncut
+            adjusted = adjusted._replace(values=adjusted.values + side * (share - 1.0) * excess)
+    return adjusted
 
 
-def simulated_spread(record: TwoRates) -> tuple[float, float]:
+def simulated_spread(market: SwaptionMarket, valuation: Valuation) -> tuple[float, float]:
     """The value and its tolerance. Each fixing has its own paths, and its spread is the control variate."""
-    assert record.legs is not None
-    rows, stride = record.rows, 1 if len(record.gearings) <= _MANY_FIXINGS else 3
-    paid = record.on_forwards().value(rows.plain, rows.cash)
-    paths = min(max(_DRAWS // len(record.gearings), _LEAST_PATHS), _MOST_PATHS)
-    random, variance, slack = np.random.default_rng(simulation.SEED), 0.0, np.zeros(len(paid))
-    deviations = np.maximum(*(leg.deviations() for leg in record.legs))
-    for at, (rho, gearings) in enumerate(zip(record.correlation.tolist(), record.gearings, strict=True)):
-        rates, normals = (
-            [_tilted(leg, at, stride) for leg in record.legs],
-            simulation.correlated_normals(rho, paths, random),
-        )
-        spreads = gearings @ np.array([rate.at(z) for rate, z in zip(rates, normals, strict=True)])
-        control = spreads - gearings @ [rate.mean(rate.values) for rate in rates]
-        centred, total = spreads - spreads.mean(), np.zeros(paths)
-        width = 1.25 * float(abs(centred).mean()) + 1e-300
-        blur = stride * (1e-3 + 5e-5 * (deviations[at] / width) ** 2)  # from the grid of strikes
-        for i in np.flatnonzero(record.observation == at).tolist():
-            found = simulation.paid(Parts(rows.side[i], rows.strike[i], rows.plain[i], rows.cash[i], 0.0), spreads)
-            found -= (found @ centred) / (centred @ centred + 1e-300) * control
-            paid[i], total = found.mean(), total + record.annuity[rows.coupon[i]] * found
-            slack[i] = blur * (abs(rows.cash[i]) + abs(rows.plain[i]) * width)
-        variance += total.var() / paths
-    value = record.by_coupon(paid).sum() + record.annuity @ record.certain
-    return float(value), float(simulation.STANDARD_ERRORS * math.sqrt(variance) + abs(record.by_coupon(slack)).sum())
+    count = len(valuation.uncertain)
+    stride = 1 if count <= MANY_FIXINGS else 3
+    paths = min(max(_DRAWS // count, _LEAST_PATHS), _MOST_PATHS)
+    random = np.random.default_rng(SEED)
+    value, variance, grid_error = valuation.known_value, 0.0, 1e-12 * valuation.known_size
+    for observation, annuity, rates in valuation.uncertain:
+        first, second = (_distribution(rate, stride) for rate in rates)
+        gearing1, gearing2 = observation.index.gearing1(), observation.index.gearing2()
+        normals = correlated_normals(market.correlation(observation.fixing), paths, random)
+        spreads = gearing1 * first.at(normals[0]) + gearing2 * second.at(normals[1])
+        true_mean = gearing1 * first.mean(first.values) + gearing2 * second.mean(second.values)
+        centred = spreads - spreads.mean()
+        width = 1.25 * float(abs(centred).mean()) + 1e-300  # a normal spread's deviation, but robust to heavy tails
+        deviation = max(rate.deviation(rate.at_the_money_vol) for rate in rates)
+        blur = stride * (1e-3 + 5e-5 * (deviation / width) ** 2)  # from the grid of strikes; chosen by experiment
+        paid = np.zeros(paths)
+        for option in observation.options:
+            excess = option.side * (spreads - option.strike)
+            paid += (excess > 0.0) * (option.plain * excess + option.cash)
+            grid_error += abs(annuity) * blur * (abs(option.cash) + abs(option.plain) * width)
+        paid -= (paid @ centred) / (centred @ centred + 1e-300) * (spreads - true_mean)
+        value += annuity * float(paid.mean())
+        variance += annuity**2 * float(paid.var()) / paths
+    return value, STANDARD_ERRORS * math.sqrt(variance) + grid_error

@@ -1,0 +1,116 @@
+"""Digitals on one rate as tight spreads of options, and how far a spread's width may take it from the limit."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from qlext._validation.rates.market import RateMarket, Uncertain, Valuation
+from qlext._validation.rates.rate import Rate
+from qlext._validation.rates.trade import Optionlet
+
+_STENCILS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0.0)}
+_DEFAULT_STEP = 1e-4  # of the strike, as the manual gives it. Near a kink in the smile, the slope depends on it
+ROUNDING = 1e-7  # of the amount at stake: what differencing two options loses
+NEGLIGIBLE_CHANCE = 1e-9
+
+
+class Spread(NamedTuple):
+    low: float
+    high: float
+    is_central: bool
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    def digital(self, side: int, price: Callable[[float], float]) -> float:
+        return side * (price(self.low) - price(self.high)) / self.width
+
+
+def spread_around(rate: Rate, strike: float, step: float, slope: str) -> Spread:
+    """One-sided where the strikes end. ``step`` is negative where the contract's strike runs against the index's."""
+    for stencil in (slope, "backward", "forward"):
+        low, high = sorted(strike + share * step for share in _STENCILS[stencil])
+        if rate.smile.reaches(strike, low) and rate.smile.reaches(strike, high):
+            return Spread(low, high, is_central=stencil == "central")
+    raise RuntimeError(f"the smile has no vol on either side of strike {strike:.10g}")
+
+
+def slope_spread(market: RateMarket, fixing: Uncertain, strike: float) -> Spread:
+    """Across the strikes at which the engine's arguments say to measure the smile's slope."""
+    rate, gearing = fixing.rates[0], fixing.observation.gearing
+    if market.step is not None:
+        width = market.step / abs(gearing)
+    elif rate.smile.normal:
+        width = _DEFAULT_STEP * (max(abs(strike), rate.deviation_at(strike)) or 0.01)
+    else:
+        width = _DEFAULT_STEP * (strike + rate.smile.shift)
+    return spread_around(rate, strike, math.copysign(width, gearing), market.slope)
+
+
+def options_in(valuation: Valuation) -> Iterator[tuple[Uncertain, Rate, Optionlet]]:
+    for fixing in valuation.uncertain:
+        for option in fixing.observation.options:
+            yield fixing, fixing.rates[0], option
+
+
+def outward_chance(market: RateMarket, fixing: Uncertain, strike: float) -> float:
+    """The chance that the smile implies, before any adjustment, of ending beyond the strike from the forward."""
+    rate = fixing.rates[0]
+    if not rate.smile.can_end_below(strike):
+        return 0.0
+    side = rate.outward(strike)
+    return slope_spread(market, fixing, strike).digital(side, lambda level: rate.option(side, level))
+
+
+def is_clipped(market: RateMarket, valuation: Valuation) -> bool:
+    """Whether the engine was told to clip, and the smile gives a digital an impossible probability."""
+    return market.clips and any(
+        not -NEGLIGIBLE_CHANCE <= outward_chance(market, fixing, option.strike) <= 1.0 + NEGLIGIBLE_CHANCE
+        for fixing, _, option in options_in(valuation)
+        if option.cash
+    )
+
+
+# Gives the undiscounted price, under the payment date's measure, of an option at any strike within the spread.
+OptionPrices = Callable[[Uncertain, Optionlet, Spread], Callable[[float], float]]
+
+
+def formula_prices(fixing: Uncertain, option: Optionlet, spread: Spread) -> Callable[[float], float]:
+    """By static replication in out-of-the-money options. For a cash digital they lack a constant, which cancels."""
+    rate, middle = fixing.rates[0], 0.5 * (spread.low + spread.high)
+    beyond_middle = rate.gain_beyond(option.side, middle) if option.plain else 0.0
+
+    def price(strike: float) -> float:
+        intrinsic = max(option.side * (rate.forward - strike), 0.0)
+        time_value = rate.option(rate.outward(strike), strike)
+        density_factor = 1.0 + rate.adjustment * (strike - rate.forward)
+        up_to_middle = 2.0 * rate.adjustment * (middle - strike) * time_value
+        return intrinsic + density_factor * time_value + up_to_middle + beyond_middle
+
+    return price
+
+
+def value_by_spreads(market: RateMarket, valuation: Valuation, prices: OptionPrices) -> tuple[float, float]:
+    """The value and its tolerance. The tolerance's coefficients were chosen by experiment."""
+    value, tolerance = valuation.known_value, 1e-12 * valuation.known_size
+    for fixing, rate, option in options_in(valuation):
+        error = ROUNDING * (abs(option.cash) + abs(option.plain * option.strike))
+        if deviation := rate.deviation_at(option.strike):
+            spread = slope_spread(market, fixing, option.strike)
+            price = prices(fixing, option, spread)
+            paid = option.cash * spread.digital(option.side, price) if option.cash else 0.0
+            if option.plain:
+                paid += option.plain * price(option.strike)
+            width = spread.width / deviation
+            error += abs(option.cash) * (0.3 * width**2 + 0.01 * width if spread.is_central else 0.5 * width)
+        else:  # exercise is certain one way or the other, but the rate that is paid still has its adjustment
+            paid = fixing.observation.payoff(option, rate.forward)
+            if option.plain:
+                paid += option.plain * rate.gain_beyond(option.side, option.strike)
+                deviation = rate.deviation(rate.at_the_money_vol)
+        if option.plain:  # the integral over strikes, of which this is a tenth at the money
+            error += 0.05 * abs(option.plain * rate.adjustment) * deviation**2
+        value += fixing.annuity * paid
+        tolerance += abs(fixing.annuity) * error
+    return value, tolerance

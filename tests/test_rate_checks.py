@@ -1,0 +1,199 @@
+"""`cross_validate` on rates: a true price passes, and a fault in any one cause of the engine's price fails."""
+
+import numpy as np
+import pytest
+import QuantLib as ql
+from support import CALL, DAYS, PUT, TODAY, flat_curve, needs
+from test_digital_caps import TARGET, constant, digital, schedule, skewed
+from test_swap_rates import Market
+
+import qlext
+from qlext._engines.rates import digital_cap
+from qlext._instruments import range_accrual
+from qlext._market import correlation, coupons, optionlets, rate_indexes, sources, swaptions
+from qlext._validation.rates import simulated_spread
+
+pytestmark = pytest.mark.filterwarnings("ignore::qlext.ArbitrageWarning")
+
+START = TARGET.adjust(TODAY + 5 * 365)
+
+
+def caplet_engine(**options):
+    return qlext.DigitalCapFloorEngine(flat_curve(0.025), skewed(ql.Euribor6M()), **options)
+
+
+def ibor_cap(kind="cash", **options):
+    leg = ql.IborLeg([1.0], schedule(1, start=START), ql.Euribor6M(flat_curve(0.03)), isInArrears=True)
+    ql.setCouponPricer(leg, ql.BlackIborCouponPricer(constant(0.009)))
+    return digital(leg, caplet_engine(**options), kind, strike=0.04)
+
+
+def overnight_cap(**options):
+    leg = ql.OvernightLeg([1.0], schedule(1, start=START), ql.Estr(flat_curve(0.03)), paymentLag=20)
+    return digital(leg, caplet_engine(**options), strike=0.04)
+
+
+def accrual(index, engine, lower, upper=None, start=START):
+    leg = ql.FixedRateLeg(ql.Schedule([start, start + 10]), DAYS, [100.0], [0.05])
+    return qlext.attach(qlext.RangeAccrual(leg, index, lower, upper), engine)
+
+
+def cms_cap(kind, vols):
+    market = Market(vols)
+    return digital(ql.CmsLeg([1.0], schedule(1, "1Y", START), market.long, DAYS), market.engine(), kind, strike=0.04)
+
+
+def cms_accrual():
+    market = Market()
+    return accrual(market.long, market.engine(), 0.035, 0.06)
+
+
+def spread_engine(market):
+    return market.engine(correlation={START - 400: 0.9, START + 900: ql.SimpleQuote(0.7)})
+
+
+def spread_cap(kind, vols):
+    market = Market(vols)
+    leg = ql.CmsSpreadLeg([1.0], schedule(1, "1Y", START), market.spread, DAYS)
+    return digital(leg, spread_engine(market), kind, strike=0.012)
+
+
+def spread_accrual():
+    market = Market()
+    return accrual(market.spread, spread_engine(market), 0.012)
+
+
+def distort(monkeypatch, owner, name, change):
+    original = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments, **keywords: change(original(*arguments, **keywords)))
+
+
+def forward(monkeypatch):
+    for owner, name in ((coupons.Leg, "forwards"), (coupons.Coupon, "unadjusted"), (rate_indexes.RateIndex, "rates")):
+        distort(monkeypatch, owner, name, lambda rates: 1.2 * rates)
+
+
+def variance_time(monkeypatch):
+    distort(monkeypatch, optionlets.OptionletSurface, "_days_and_times", lambda found: (found[0], 1.2 * found[1]))
+    distort(monkeypatch, swaptions.Swaptions, "section", lambda smile: smile._replace(time=1.2 * smile.time))
+
+
+def discounting(monkeypatch):
+    distort(monkeypatch, sources.Curve, "discounts", lambda discounts: 0.95 * discounts)
+
+
+def dated_correlation(monkeypatch):
+    monkeypatch.setattr(correlation.Correlation, "_shares", lambda self, day: [(1.0, self._points[0])])
+
+
+def scale_adjustment(monkeypatch, factor):
+    for owner, name in ((digital_cap, "deposit_tilt"), (swaptions, "swap_tilt")):
+        distort(monkeypatch, owner, name, lambda found: tuple(factor * part for part in found))
+
+
+def adjustment_flipped(monkeypatch):
+    scale_adjustment(monkeypatch, -1.0)
+
+
+def adjustment_removed(monkeypatch):
+    scale_adjustment(monkeypatch, 0.0)
+
+
+def scale_coupon_adjustment(monkeypatch, factor):
+    """Under ``timing="coupon"`` the adjustment is the shift that the coupon's pricer gives the forward."""
+    adjusted = coupons.Leg.forwards
+
+    def forwards(leg, today):
+        unadjusted = np.array([coupon.unadjusted(today) for coupon in leg.coupons])
+        return unadjusted + factor * (adjusted(leg, today) - unadjusted)
+
+    monkeypatch.setattr(coupons.Leg, "forwards", forwards)
+
+
+def coupon_adjustment_flipped(monkeypatch):
+    scale_coupon_adjustment(monkeypatch, -1.0)
+
+
+def coupon_adjustment_removed(monkeypatch):
+    scale_coupon_adjustment(monkeypatch, 0.0)
+
+
+def no_decay(monkeypatch):
+    monkeypatch.setattr(optionlets, "_decayed_time", lambda first, last: last)
+
+
+def observation_days(monkeypatch):
+    distort(monkeypatch, range_accrual, "_observed", lambda days: [(day, days[0][1]) for day, _ in days])
+
+
+MARKET = [forward, variance_time, discounting]
+ADJUSTED = [*MARKET, adjustment_flipped, adjustment_removed]
+TRADES = {
+    "ibor cap": (ibor_cap, [*MARKET, coupon_adjustment_flipped, coupon_adjustment_removed]),
+    "ibor cap, linear": (lambda: ibor_cap(timing="linear"), ADJUSTED),
+    "ibor plain cap, linear": (lambda: ibor_cap("plain", timing="linear"), ADJUSTED),
+    "overnight cap": (overnight_cap, MARKET),
+    "overnight cap, decaying": (lambda: overnight_cap(overnight_variance="decaying"), [*MARKET, no_decay]),
+    "overnight cap, linear": (lambda: overnight_cap(timing="linear"), ADJUSTED),
+    "ibor accrual": (
+        lambda: accrual(ql.Euribor6M(flat_curve(0.03)), caplet_engine(), 0.035, 0.06),
+        [*ADJUSTED, observation_days],
+    ),
+    "overnight accrual": (lambda: accrual(ql.Estr(flat_curve(0.03)), caplet_engine(), 0.035), ADJUSTED),
+    "cms accrual": (cms_accrual, [*ADJUSTED, observation_days]),
+    "cms cap": (lambda: cms_cap("cash", "normal"), ADJUSTED),
+    "cms asset cap on a cube": (lambda: cms_cap("asset", "shifted cube"), ADJUSTED),
+    "spread cap": (lambda: spread_cap("cash", "normal"), [*ADJUSTED, dated_correlation]),
+    "spread plain cap on a cube": (lambda: spread_cap("plain", "shifted cube"), [*ADJUSTED, dated_correlation]),
+    "spread accrual": (spread_accrual, [*ADJUSTED, dated_correlation]),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[needs("as_swap_spread_index")] if "spread" in name else []) for name in TRADES]
+)
+def test_a_fault_in_any_cause_fails(name, monkeypatch):
+    monkeypatch.setattr(simulated_spread, "_DRAWS", 300_000)  # quicker, and only blunter
+    make, faults = TRADES[name]
+    true = qlext.cross_validate(make())
+    assert true.ok, true
+    for fault in faults:
+        with pytest.MonkeyPatch.context() as patch:
+            fault(patch)
+            report = qlext.cross_validate(make())
+        assert report.value != pytest.approx(true.value, rel=1e-6), fault.__name__
+        assert report.verdict == "fail", (fault.__name__, report)
+        assert [row.value for row in report.rows] == [row.value for row in true.rows], fault.__name__
+
+
+@pytest.mark.parametrize("timing", ["coupon", "linear"])
+@pytest.mark.parametrize("slope", ["central", "forward", "backward"])
+@pytest.mark.parametrize("gearing", [1.5, -2.0])
+def test_true_prices_pass_at_the_last_quoted_strike_and_with_any_gearing(timing, slope, gearing):
+    leg = ql.IborLeg([1.0], schedule(1, start=START), ql.Euribor6M(flat_curve(0.1)), gearings=[gearing])
+    engine = caplet_engine(timing=timing, slope=slope)
+    for kind, side in (("cash", CALL), ("asset", PUT)):
+        assert qlext.cross_validate(digital(leg, engine, kind, side, gearing * 0.12)).ok
+
+
+@pytest.mark.parametrize("reversion", [0.0, 5e-5, -0.03])
+@pytest.mark.parametrize("strike", [-0.03, 0.04])
+def test_true_cms_prices_pass_at_any_reversion_and_below_the_shift(reversion, strike):
+    market = Market("shifted")
+    leg = ql.CmsLeg([1.0], schedule(1, "1Y", START), market.long, DAYS)
+    engine = qlext.LinearTsrEngine(market.discount, market.vols, reversion)
+    for kind in ("cash", "asset", "plain"):
+        assert qlext.cross_validate(digital(leg, engine, kind, CALL, strike)).ok
+    with pytest.raises(RuntimeError, match="pricer not set"):  # the checks set none on the user's coupons
+        leg[0].amount()
+
+
+def test_past_fixings_on_the_bounds_are_read_afresh():
+    index = ql.Euribor6M(flat_curve(0.03))
+    for day, rate in zip(range(-7, -2), (0.02, 0.04, 0.040001, 0.019999, 0.03), strict=True):
+        index.addFixing(TODAY + day, rate)
+    note = accrual(index, caplet_engine(), 0.02, 0.04, start=TODAY - 7)
+    assert qlext.cross_validate(note).ok
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        distort(monkeypatch, rate_indexes.RateIndex, "rates", lambda rates: rates + 1e-9)
+        assert qlext.cross_validate(accrual(index, caplet_engine(), 0.02, 0.04, start=TODAY - 7)).verdict == "fail"
