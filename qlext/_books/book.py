@@ -74,12 +74,12 @@ def _greek(instrument: ql.Instrument, name: str) -> float:
 
 def _values(batch: Batch) -> Array:
     with np.errstate(all="ignore"):
-        return batch.pricer.read(batch.trades, LIVE).value()
+        return batch.reader.read(batch.trades, LIVE).value()
 
 
 def _risk(batch: Batch) -> dict[str, Array] | None:
     with np.errstate(all="ignore"):
-        greeks = batch.pricer.read(batch.trades, LIVE, risk=True).greeks()
+        greeks = batch.reader.read(batch.trades, LIVE, risk=True).greeks()
         return greeks if np.isfinite(sum(greeks.values())).all() else None
 
 
@@ -193,7 +193,7 @@ class Book:
         plan, fail = self._start(on_error)
         risk = {name: np.full(len(self), np.nan) for name in ("NPV", *BOOK_COLUMNS)}
         for batch in plan.live_batches():
-            for places, greeks in batch.attempts(_risk) if batch.pricer.stacks_risk else ():
+            for places, greeks in batch.attempts(_risk) if batch.reader.reads_risk else ():
                 for name, column in (greeks or {}).items():
                     risk[name][places] = column
         arrays: dict[str, Array] = collections.defaultdict(lambda: np.full(len(self), np.nan, object))

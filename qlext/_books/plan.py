@@ -2,7 +2,7 @@
 
 import bisect
 import collections
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from qlext._bridge.instrument import ATTACHABLE, attachment_of, own_class, revis
 from qlext._bridge.observe import Node, Setups, Source
 from qlext._bridge.ownership import overrides
 from qlext._engines.built_in import is_unchanged, pricer_of
-from qlext._engines.pricer import Pricer
+from qlext._engines.pricer import Pricer, StackReader
 from qlext._errors import PricingError
 from qlext._market import columns
 from qlext.formulas._arrays import Array
@@ -47,21 +47,21 @@ def sound_pricer(instrument: ql.Instrument) -> Pricer | None:
 
 
 class Batch(NamedTuple):
-    """Trades of one family, stacked, with their ``places`` in the book and the day on which each expires."""
+    """Trades that have equal readers, stacked, with their ``places`` in the book and the day on which each expires."""
 
-    pricer: Pricer
+    reader: StackReader
     trades: Any
     places: Array
     last_days: Array
 
     def take(self, rows: Array) -> "Batch":
-        return Batch(self.pricer, columns.take(self.trades, rows), self.places[rows], self.last_days[rows])
+        return Batch(self.reader, columns.take(self.trades, rows), self.places[rows], self.last_days[rows])
 
     def attempts(self, work: Callable[["Batch"], Outcome]) -> Iterator[tuple[Array, Outcome | None]]:
         """``work`` on the whole, or else on ever smaller parts. None marks trades that must speak for themselves."""
         try:
             outcome = work(self)
-        except (ValueError, RuntimeError):
+        except PricingError:
             outcome = None
         if outcome is not None or len(self.places) <= _FEW:
             yield self.places, outcome
@@ -81,7 +81,7 @@ class Plan:
         self._instruments, self._epoch, self._revisions = instruments, Setups.epoch, revisions_of(instruments)
         self._engines: dict[Delegate, int] = {}  # the revision of each
         self._expiring: dict[int, ql.Instrument] = {}  # an instrument for each last day
-        families: dict[tuple[type, Hashable], list[tuple[Pricer, Any, int, int]]] = collections.defaultdict(list)
+        stacks: dict[StackReader, list[tuple[Any, int, int]]] = collections.defaultdict(list)
         for place, instrument in enumerate(instruments):
             attachment = attachment_of(instrument)
             if attachment is None or attachment.frozen or attachment.terms is None:
@@ -99,15 +99,15 @@ class Plan:
             if self.alone[place] or not isinstance(instrument, ATTACHABLE):  # qlext's own change form as they fix
                 continue
             trade = pricer.trade(attachment.terms)
-            family = pricer.family(trade)
-            if family is not None and not _overrides(instrument, "isExpired", *BOOK_COLUMNS):
+            reader = pricer.stack_reader(trade)
+            if reader is not None and not _overrides(instrument, "isExpired", *BOOK_COLUMNS):
                 self._expiring.setdefault(trade.payment.day, instrument)
-                families[type(pricer), family].append((pricer, trade, place, trade.payment.day))
+                stacks[reader].append((trade, place, trade.payment.day))
         self._by_source = {source: np.array(places) for source, places in by_source.items()}
         self._batches = []
-        for rows in families.values():
-            pricers, trades, places, days = zip(*rows, strict=True)
-            batch = Batch(pricers[0], columns.stack(trades), np.array(places), np.array(days))
+        for reader, rows in stacks.items():
+            trades, places, days = zip(*rows, strict=True)
+            batch = Batch(reader, columns.stack(trades), np.array(places), np.array(days))
             order = columns.reading_order(batch.trades)
             self._batches.append(batch if order is None else batch.take(order))
         self._polled = [engine for engine in self._engines if engine.is_polled]

@@ -12,7 +12,7 @@ import QuantLib as ql
 from qlext._books.plan import Batch, Plan, own_pricer
 from qlext._bridge.instrument import attachment_of, is_frozen
 from qlext._engines.pricer import Record
-from qlext._errors import RefusedError
+from qlext._errors import PricingError, RefusedError
 from qlext._market.view import LIVE, Market
 from qlext.formulas._arrays import Array
 from qlext.formulas._kernels import jit
@@ -49,14 +49,14 @@ def jobs(
         return ((np.array([place]), job_of(instruments[place], market)) for place in places)
 
     def read(block: Batch) -> Record:
-        return block.pricer.read(block.trades, market)
+        return block.reader.read(block.trades, market)
 
     batches, alone = list(plan.live_batches(wanted)), wanted.copy()
     for batch in batches:
         alone[batch.places] = False
     yield from one_by_one(np.flatnonzero(alone))  # refusals come before long work
     for batch in batches:
-        size = max(min(_CELLS[jit.is_compiled()] // math.prod(market.shape), batch.pricer.batch_limit), 1)
+        size = max(min(_CELLS[jit.is_compiled()] // math.prod(market.shape), batch.reader.most_in_a_job), 1)
         for start in range(0, len(batch.places), size):
             block = batch.take(np.arange(start, min(start + size, len(batch.places))))
             for places, record in block.attempts(read):
@@ -70,7 +70,9 @@ def evaluate(job: Job, quantities: Array, scenarios: int, total: bool) -> Outcom
     try:
         with np.errstate(all="ignore"):
             values = np.broadcast_to(job.value() if isinstance(job, Record) else job, (scenarios, len(quantities)))
-    except (ValueError, TypeError, ArithmeticError, RuntimeError) as error:
+    except Exception as error:
+        if len(quantities) > 1 and not isinstance(error, PricingError):  # a fault in the stack, and not in a trade
+            raise
         return error
     if not (finite := np.isfinite(values).all(axis=1)).all():
         return ValueError(f"in scenario {finite.argmin()} a value is not finite; reduce the shocks")

@@ -5,12 +5,13 @@ from __future__ import annotations
 import copy
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import QuantLib as ql
 
 from qlext._arguments import wrong_type
 from qlext._bridge.delegate import ATTRIBUTE, Delegate, attributes_of, nodes_in
+from qlext._bridge.ownership import disinherit
 from qlext._bridge.terms import OptionTerms
 
 Engine = TypeVar("Engine", bound="PricingEngine")
@@ -42,7 +43,7 @@ class PricingEngine:
     _qlext: Delegate
     _qlext_class: ClassVar[type[Delegate]] = Delegate
 
-    def __new__(cls: type[Engine], *arguments: Any, **options: Any) -> Engine:  # a subclass needn't call __init__
+    def __new__(cls: type[Engine], *observables: Any, **options: Any) -> Engine:  # a subclass needn't call __init__
         engine = super().__new__(cls)
         vars(engine)[ATTRIBUTE] = cls._qlext_class(engine)
         return engine
@@ -54,18 +55,14 @@ class PricingEngine:
         self._qlext.declare(nodes_in(observables))
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """Greeks and the like belong to the price that they were written for, so a new price doesn't inherit them."""
         super().__init_subclass__(**options)
-        subclasses = cls.__mro__[: cls.__mro__.index(PricingEngine)]
-        prices = [place for place, base in enumerate(subclasses) if "calculate" in vars(base)]
-        if len(prices) > 1:
-            for name in OTHER_RESULTS:
-                if not any(name in vars(base) for base in subclasses[: prices[0] + 1]):
-                    setattr(cls, name, getattr(PricingEngine, name))
+        disinherit(cls, PricingEngine, "calculate", OTHER_RESULTS)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        store = super().__setattr__
-        self._qlext.assign(self, name, value, lambda: store(name, value), sys._getframe(1))
+    if not TYPE_CHECKING:  # or assigning a misspelt attribute would pass
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            store = super().__setattr__
+            self._qlext.assign(self, name, value, lambda: store(name, value), sys._getframe(1))
 
     def __delattr__(self, name: str) -> None:
         delete = super().__delattr__

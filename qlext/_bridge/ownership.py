@@ -1,4 +1,4 @@
-"""The two questions that are asked about a user's code: is it theirs, and has it replaced a method of ours?"""
+"""Whose code is it, has it replaced a method of ours, and what does it lose if it has?"""
 
 import functools
 import importlib.util
@@ -6,6 +6,7 @@ import os
 import sys
 import sysconfig
 import types
+from collections.abc import Iterable
 
 _PACKAGES = ("QuantLib", "numba", "numpy", "pandas", "scipy")
 
@@ -48,3 +49,16 @@ def overrides(instance: object, base: type, *names: str) -> bool:
         if getattr(method, "__func__", method) is not getattr(base, name, None):
             return True
     return False
+
+
+def disinherit(subclass: type, root: type, leader: str, followers: Iterable[str]) -> None:
+    """Where a subclass replaces an earlier ``leader`` method, what was written for that one reverts to ``root``'s.
+
+    So a new price doesn't come with the Greeks of an old one, unless its own class asks for them.
+    """
+    bases = subclass.__mro__[: subclass.__mro__.index(root)]
+    definers = [place for place, base in enumerate(bases) if leader in vars(base)]
+    if len(definers) > 1:
+        for name in followers:
+            if not any(name in vars(base) for base in bases[: definers[0] + 1]):
+                setattr(subclass, name, vars(root)[name])

@@ -221,7 +221,7 @@ class _BuiltInDelegate(Delegate):
             raise RefusedError("the engine has no arguments; its constructor must call super().__init__")
         if self._fault:
             raise PricingError(self._fault)
-        return self.setup.pricer.serving(terms) if type(terms) is CashTerms else self.setup.pricer
+        return self.setup.pricer.as_of_today(terms) if type(terms) is CashTerms else self.setup.pricer
 
     def check(self, engine: Any, terms: Any) -> None:
         name = type(engine).__name__

@@ -1,19 +1,23 @@
-"""The one shape of every built-in engine: read the market into a record, then price the record.
+"""The contract of every built-in engine: read the market into a record, then price the record.
 
-``NPV()``, the Greeks, a book's columns, a scenario and a job for an executor are all these two steps. Books,
-validation and analysis know this module, and no engine.
+``NPV()``, the Greeks, a book's columns, a scenario and a job for an executor are all these two steps. The defaults are
+the safe ones, and a subclass that changes how it reads or prices goes back to them: no Greeks, no stacking in books,
+and no shortcuts, until it declares its own.
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from qlext._bridge.observe import Kept
+from qlext._bridge.ownership import disinherit
+from qlext._errors import RefusedError
 from qlext._market.view import LIVE, Market
 from qlext.formulas._arrays import Numbers
 
 
-class Record:
+class Record(ABC):
     """Trades and their market as plain numbers. It is picklable, and its methods don't touch QuantLib.
 
     Results are numbers for one trade, have an entry a trade for many, and a row a scenario under shocks.
@@ -22,24 +26,48 @@ class Record:
     __slots__ = ()
     is_shipped: ClassVar[bool] = True  # False where the work is slight, or may warn the user
 
-    def for_shipping(self) -> "Record | None":
-        """A record that nothing can change while it waits for an executor, or None to work this one out at once."""
-        return self if self.is_shipped else None
+    def __init_subclass__(cls) -> None:
+        disinherit(cls, Record, "value", ("greeks", "error_estimate"))
 
+    @abstractmethod
     def value(self) -> Numbers:
         """The present value."""
-        raise NotImplementedError
 
     def greeks(self) -> dict[str, Numbers]:
-        """``"NPV"`` and the Greeks, by the instrument's method names. It must have been read with ``risk``."""
-        raise NotImplementedError
+        """``"NPV"``, and the Greeks of `value` by their names in the table. It must have been read with ``risk``."""
+        return {"NPV": self.value()}
 
     def error_estimate(self) -> float | None:
         return None
 
     def details(self) -> dict[str, Any]:
         """The engine's part of ``additionalResults()``, for one trade."""
-        raise NotImplementedError
+        return {}
+
+    def for_shipping(self) -> "Record | None":
+        """A record that nothing can change while it waits for an executor, or None to work this one out at once."""
+        return self if self.is_shipped else None
+
+
+Terms = TypeVar("Terms")  # what the instrument hands over
+Trade = TypeVar("Trade")  # the contract's numbers, and the places to read its market
+AnyRecord = TypeVar("AnyRecord", bound=Record)
+
+
+@dataclasses.dataclass(frozen=True)
+class StackReader(ABC, Generic[Trade]):
+    """Reads many trades as one. A book stacks those whose readers are equal.
+
+    It has no pricer to ask, so every input is either a field of its own, and the same for the whole stack, or comes
+    with each trade.
+    """
+
+    reads_risk: ClassVar[bool] = False  # whether a stack can be read with ``risk`` too
+    most_in_a_job: ClassVar[int] = 1 << 30  # fewer where each trade takes long
+
+    @abstractmethod
+    def read(self, trades: Trade, market: Market, risk: bool = False) -> Record:
+        """``trades`` is one trade, or what `columns.stack` makes of many."""
 
 
 class ByCorrelation(NamedTuple):
@@ -49,68 +77,76 @@ class ByCorrelation(NamedTuple):
     noise: float
 
 
-class Pricer:
-    """An engine's arguments, checked. It never changes: assigning to the engine builds another."""
+class Pricer(ABC, Generic[Terms, Trade, AnyRecord]):
+    """An engine's arguments, checked. It never changes: assigning to the engine builds another.
 
-    batch_limit: ClassVar[int] = 1 << 30  # trades in one job, where each takes long
-    stacks_risk: ClassVar[bool] = True  # whether a stack can be read with `risk` too
-    has_correlation = False
+    A *reading* is what `price` saw of the market. The other results come from it, so that they agree with the value.
+    """
+
+    has_correlation = False  # whether it has just one, which `by_correlation` can vary
     kept: Sequence[Kept] = ()  # whatever it keeps between calculations
 
-    def check(self, terms: Any, engine: str) -> None:
-        """Refuse terms that the engine's class takes, but that these arguments don't."""
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        disinherit(cls, Pricer, "read", ("stack_reader", "price", "record_of", "with_risk"))
 
-    def serving(self, terms: Any) -> "Pricer":
-        """The pricer for a `CashSettledOption` as it stands today."""
-        return self
+    @abstractmethod
+    def trade(self, terms: Terms) -> Trade:
+        """What doesn't change with the market. To be stacked, it must be in the form that `columns.stack` takes."""
 
+    @abstractmethod
+    def read(self, trades: Trade, market: Market, risk: bool = False) -> AnyRecord:
+        """With ``risk``, on the live market, it also reads what the Greeks need, into the record's ``risk``."""
+
+    @abstractmethod
+    def details(self, terms: Terms, record: AnyRecord) -> dict[str, Any]:
+        """All of ``additionalResults()``."""
+
+    @abstractmethod
     def shockable(self) -> Sequence[tuple[str, object]]:
         """Each handle that it reads, after the kind of shock that moves it."""
-        raise NotImplementedError
 
-    def trade(self, terms: Any) -> Any:
-        """The contract's numbers and the places to read its market, in the form that `columns.stack` takes."""
-        raise NotImplementedError
+    def check(self, terms: Terms, engine: str) -> None:
+        """Refuse terms that the engine's class takes, but that these arguments don't."""
 
-    def family(self, trade: Any) -> Hashable | None:
-        """Trades of one family may be stacked, and read by any of their pricers. None means one at a time."""
+    def as_of_today(self, terms: Terms) -> "Pricer[Any, Any, Any]":
+        """The pricer for a `CashSettledOption`, which may be another once it has fixed."""
+        return self
+
+    def stack_reader(self, trade: Trade) -> StackReader[Trade] | None:
+        """What reads this trade along with others in a book. None means one at a time."""
         return None
 
-    def read(self, trades: Any, market: Market, risk: bool = False) -> Record:
-        """One trade or a stack of them. With ``risk``, on the live market, it reads what the Greeks need too."""
-        raise NotImplementedError
+    def by_correlation(self, terms: Terms) -> ByCorrelation:
+        raise RefusedError("its engine has no correlation to solve for")
 
-    def record(self, terms: Any, risk: bool = False) -> Any:
+    def record(self, terms: Terms, risk: bool = False) -> AnyRecord:
         return self.read(self.trade(terms), LIVE, risk)
 
-    def price(self, terms: Any) -> tuple[float, Any]:
+    def price(self, terms: Terms) -> tuple[float, Any]:
         """One reprice: the value, and the reading behind it. That is a record, unless a pricer has a leaner path."""
         record = self.record(terms)
         return float(record.value()), record
 
-    def record_of(self, terms: Any, reading: Any) -> Any:
+    def record_of(self, terms: Terms, reading: Any) -> AnyRecord:
         """The record for a reading from `price`, or for the market as it is if that is None."""
         return self.record(terms) if reading is None else reading
 
-    def with_risk(self, terms: Any, reading: Any) -> Any:
+    def with_risk(self, terms: Terms, reading: Any) -> AnyRecord:
         """`record_of`, with what the Greeks need besides."""
         fresh = self.record(terms, risk=True)
-        return fresh if reading is None else dataclasses.replace(reading, risk=fresh.risk)
+        if reading is None:
+            return fresh
+        risk = getattr(fresh, "risk", None)
+        return reading if risk is None else dataclasses.replace(reading, risk=risk)
 
-    def details(self, terms: Any, record: Any) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def greeks(self, terms: Any, reading: Any) -> dict[str, Any]:
+    def greeks(self, terms: Terms, reading: Any) -> dict[str, Any]:
         greeks = self.with_risk(terms, reading).greeks()
         del greeks["NPV"]
         return greeks
 
-    def error_estimate(self, terms: Any, reading: Any) -> float | None:
+    def error_estimate(self, terms: Terms, reading: Any) -> float | None:
         return self.record_of(terms, reading).error_estimate()
 
-    def additional_results(self, terms: Any, reading: Any) -> dict[str, Any]:
+    def additional_results(self, terms: Terms, reading: Any) -> dict[str, Any]:
         return self.details(terms, self.record_of(terms, reading))
-
-    def by_correlation(self, terms: Any) -> ByCorrelation:
-        """For `implied_correlation`, if it ``has_correlation``: just one to solve for."""
-        raise NotImplementedError

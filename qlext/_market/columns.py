@@ -81,7 +81,11 @@ def stack(trades: Sequence[Any]) -> Any:
         )
     if hasattr(first, "_fields"):
         return type(first)(*map(stack, zip(*trades, strict=True)))
-    return np.array(trades) if isinstance(first, float | int) and not isinstance(first, bool) else first
+    if isinstance(first, float | int) and not isinstance(first, bool):
+        return np.array(trades)
+    if any(setting != first for setting in trades):
+        raise AssertionError(f"stacked trades differ in a setting, one of which is {first!r}; their readers must too")
+    return first
 
 
 def take(stacked: Any, rows: Array) -> Any:

@@ -73,7 +73,7 @@ class SlopeRule:
         signed = step * scale / abs(scale)
         first, second = (strike + share * signed if share else strike for share in STENCILS[stencil])
         if any_of(first == second):
-            raise ValueError(f"step is {self.step!r}; it must be large enough to move strike {np.max(strike):.10g}")
+            raise PricingError(f"step is {self.step!r}; it must be large enough to move strike {np.max(strike):.10g}")
         if smile.is_outside(strike, first) or smile.is_outside(strike, second):
             raise OutOfRangeError
         before, after = (vol if end is strike else smile.vol(end) for end in (first, second))

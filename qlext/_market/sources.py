@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import QuantLib as ql
 
-from qlext._arguments import real, wrong_type
+from qlext._arguments import describe_range, real, wrong_type
 from qlext._bridge import wheel
 from qlext._errors import OutOfRangeError, PricingError
 from qlext._market.dates import (
@@ -76,6 +76,12 @@ class Handled:
     def key(self) -> Hashable:
         return wheel.address(self.handle)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Handled) and other.key == self.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
 
 class Quote(Handled):
     def value(self, name: str) -> float:
@@ -103,7 +109,9 @@ class Parameter:
         if self.quote is None:
             return self.constant
         value = self.quote.value(self._name)
-        return value if self._low <= value <= self._high else real(self._name, value, self._low, self._high)
+        if not self._low <= value <= self._high:
+            raise PricingError(f"{self._name} is {value!r}; it must be {describe_range(self._low, self._high)}")
+        return value
 
 
 class TermStructure(Handled):

@@ -27,7 +27,11 @@ def option_routes(pricer: Any, terms: Any) -> list[Route]:
         return [analytic_route(pricer, terms, record), *spread]
     if isinstance(pricer, EuropeanPricer):
         record = pricer.record(terms, risk=True)
-        doubt = "it includes the smile's slope, which this engine leaves out" if record.risk.vol_per_strike else ""
+        doubt = (
+            "it includes the smile's slope, which this engine leaves out"
+            if record.risk and record.risk.vol_per_strike
+            else ""
+        )
         return [analytic_route(pricer, terms, record), *spread_route(pricer, terms, record, None, "central", doubt)]
     if isinstance(pricer, LognormalPricer):
         return lognormal_routes(pricer, terms, bound=pricer._method.bound)

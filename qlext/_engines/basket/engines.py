@@ -34,17 +34,10 @@ class _BasketEngine(BuiltInEngine):
     payoffs: ClassVar[tuple[str, ...]] = ("plain", "cash", "asset", "gap")
     weighted: ClassVar[bool] = True
     max_assets: ClassVar[int] = MAX_LEGS
-    _is_normal: ClassVar[bool]
 
     processes: Sequence[Process]
     correlation: MatrixLike
     discount_curve: CurveLike | None
-
-    def __init__(
-        self, processes: Sequence[Process], correlation: MatrixLike = None, *, discount_curve: CurveLike | None = None
-    ) -> None:
-        pricer = functools.partial(_pricer, self._is_normal)
-        super().__init__(pricer, processes=processes, correlation=correlation, discount_curve=discount_curve)
 
 
 class QuadratureBasketEngine(_BasketEngine):
@@ -57,7 +50,11 @@ class QuadratureBasketEngine(_BasketEngine):
         discount_curve: The curve to discount on, if not the first process's.
     """
 
-    _is_normal = False
+    def __init__(
+        self, processes: Sequence[Process], correlation: MatrixLike = None, *, discount_curve: CurveLike | None = None
+    ) -> None:
+        pricer = functools.partial(_pricer, normal=False)
+        super().__init__(pricer, processes=processes, correlation=correlation, discount_curve=discount_curve)
 
 
 class BachelierBasketEngine(_BasketEngine):
@@ -66,4 +63,8 @@ class BachelierBasketEngine(_BasketEngine):
     The arguments and the options are those of `QuadratureBasketEngine`. The price is exact.
     """
 
-    _is_normal = True
+    def __init__(
+        self, processes: Sequence[Process], correlation: MatrixLike = None, *, discount_curve: CurveLike | None = None
+    ) -> None:
+        pricer = functools.partial(_pricer, normal=True)
+        super().__init__(pricer, processes=processes, correlation=correlation, discount_curve=discount_curve)

@@ -39,7 +39,7 @@ def _seasoned(terms: OptionTerms, now: int) -> tuple[Timetable, Array, float]:
     return timetable(tuple(unfixed)), np.array(units), known
 
 
-class BasketPricer(Pricer):
+class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
     def __init__(
         self, assets: Sequence[Asset], correlation: CorrelationMatrix, discounting: Discounting, normal: bool
     ) -> None:
@@ -140,29 +140,3 @@ class BasketPricer(Pricer):
             return float(dataclasses.replace(record, correlation=np.array([[1.0, rho], [rho, 1.0]])).value())
 
         return ByCorrelation(value, size * (1e-13 if self.normal or len(record.table.leg) <= 2 else 1e-9))
-
-
-class OneDatePricer(Pricer):
-    """Takes a `CashSettledOption` whose legs all fix on one day. From then on nothing is uncertain, under any model."""
-
-    assets: Sequence[Asset]
-    discounting: Discounting
-
-    def check(self, terms: OptionTerms, engine: str) -> None:
-        if not isinstance(terms, CashTerms):
-            return
-        count, days = len(self.assets), set().union(*schedule_of(terms)[0])
-        if len(terms.weights) != count or len(days) > 1:
-            raise RefusedError(
-                f"the option has {len(terms.weights)} legs and {len(days)} fixing dates; for {engine} it must have "
-                f"{count} and 1, so use QuadratureBasketEngine"
-            )
-        if not (min(terms.weights) < 0.0 < max(terms.weights) or (count == 1 and terms.weights[0])):
-            wanted = "of opposite signs, so use QuadratureBasketEngine" if count > 1 else "other than 0"
-            raise RefusedError(f"the legs' weights are {terms.weights}; for {engine} they must be {wanted}")
-
-    def serving(self, terms: CashTerms) -> Pricer:
-        if contract_of(terms).expiry > today():
-            return self
-        independent = CorrelationMatrix(np.eye(len(self.assets)), len(self.assets))
-        return BasketPricer(self.assets, independent, self.discounting, normal=True)

@@ -1,6 +1,7 @@
 """What the engines on one asset share: a forward, a discount factor and the smile at the strike."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,15 +10,15 @@ import numpy as np
 import QuantLib as ql
 
 from qlext._bridge.terms import OptionTerms, Parts, on_asset, payoff_details
-from qlext._engines.basket.pricer import OneDatePricer
-from qlext._engines.pricer import Record
+from qlext._engines.one_date import OneDatePricer
+from qlext._engines.pricer import Record, StackReader
 from qlext._errors import PricingError
 from qlext._market.asset import Asset, Process
 from qlext._market.columns import At
 from qlext._market.dates import DAYS_PER_YEAR
 from qlext._market.sections import section_kind, section_smile
 from qlext._market.smile import NO_SMILE, Smile, SmilePoint
-from qlext._market.sources import CurveLike, Discounting
+from qlext._market.sources import CurveLike, Discounting, VolStructure
 from qlext._market.view import Market
 from qlext.formulas._arrays import Numbers
 from qlext.formulas._skew import SmileOption
@@ -59,10 +60,14 @@ class European(Record):
         clip = self.setting == "clip"
         return SmileOption(parts.side, parts.trigger, *market, normal=self.normal, shift=smile.shift, clip=clip)
 
+    def value(self) -> Numbers:
+        """The closed form, whose derivatives `greeks` gives."""
+        return self.discount * self.option().value(self.parts.plain, self.parts.cash)
+
     def greeks(self) -> dict[str, Numbers]:
         assert self.risk is not None
         parts, risk, forward, discount = self.parts, self.risk, self.forward, self.discount
-        point, time, root_time, _ = self.smile
+        point, time, root_time = self.smile.point, self.smile.time, self.smile.root_time
         option = self.option()
         value = discount * float(option.value(parts.plain, parts.cash))
         per_forward, per_forward2, per_std_dev, per_slope, per_strike = (
@@ -120,7 +125,37 @@ class EuropeanTrade(NamedTuple):
     smile: At
 
 
-class EuropeanPricer(OneDatePricer):
+@dataclass(frozen=True)
+class EuropeanReader(StackReader[EuropeanTrade]):
+    record_type: type[European]
+    setting: object  # the engine's rule or policy
+    is_normal: bool
+    surface: VolStructure | None  # that a vol shock may be keyed by; None under a smile section
+
+    def read(self, trades: EuropeanTrade, market: Market, risk: bool = False) -> European:
+        forward, smile = trades.asset.read(market.forward), trades.smile.read(_Strike.read)
+        if self.surface is None and not self.is_normal and np.any((forward + smile.shift <= 0.0) & (smile.time > 0.0)):
+            raise PricingError(
+                f"the forward is {np.min(forward):g}; it must be above "
+                f"{-np.min(smile.shift):g}, minus the smile's shift"
+            )
+        handle = None if self.surface is None else self.surface.handle
+        return self.record_type(
+            parts=trades.parts,
+            strike=trades.strike,
+            weight=trades.weight,
+            expiry=trades.expiry,
+            forward=forward,
+            discount=trades.payment.read(market.discount),
+            std_dev=market.std_dev(smile.point.vol, smile.root_time, handle, trades.expiry, self.is_normal),
+            smile=smile,
+            normal=self.is_normal,
+            setting=self.setting,
+            risk=None,
+        )
+
+
+class EuropeanPricer(OneDatePricer[EuropeanTrade, European]):
     record_type: type[European]
     setting: object
 
@@ -136,44 +171,52 @@ class EuropeanPricer(OneDatePricer):
             return Smile(surface.by_strike(day), surface.time(day))
         return section_smile("smile", self.section, day)
 
+    @abstractmethod
     def point(self, smile: Smile, strike: float) -> SmilePoint:
-        raise NotImplementedError
+        """The vol at the strike, and the slope that the price uses."""
 
+    @abstractmethod
     def along_smile(self, smile: Smile, point: SmilePoint, strike: float) -> tuple[float, float]:
         """The derivatives in the strike of the vol and of the slope that the price uses."""
-        raise NotImplementedError
 
     def shockable(self) -> Sequence[tuple[str, object]]:
         return [*self.asset.shockable(), ("rate", self.discounting.curve().handle)]
 
     def trade(self, terms: OptionTerms) -> EuropeanTrade:
-        parts, strike, expiry, payment, (weight,) = on_asset(terms)
-        places = At(self.asset, expiry), At(self.discounting, payment), At(_Strike(self, strike), expiry)
-        return EuropeanTrade(parts, strike, weight, expiry, *places)
+        contract = on_asset(terms)
+        return EuropeanTrade(
+            parts=contract.parts,
+            strike=contract.strike,
+            weight=contract.weights[0],
+            expiry=contract.expiry,
+            asset=At(self.asset, contract.expiry),
+            payment=At(self.discounting, contract.payment),
+            smile=At(_Strike(self, contract.strike), contract.expiry),
+        )
+
+    def reader(self) -> EuropeanReader:
+        surface = self.asset.surface if self.section is None else None
+        return EuropeanReader(self.record_type, self.setting, self.is_normal, surface)
 
     def read(self, trades: EuropeanTrade, market: Market, risk: bool = False) -> European:
-        forward, discount = trades.asset.read(market.forward), trades.payment.read(market.discount)
-        smile = trades.smile.read(_Strike.read)
-        if (
-            self.section is not None
-            and not self.is_normal
-            and np.any((forward + smile.shift <= 0.0) & (smile.time > 0.0))
-        ):
-            raise PricingError(
-                f"the forward is {np.min(forward):g}; it must be above "
-                f"{-np.min(smile.shift):g}, minus the smile's shift"
-            )
-        handle = self.asset.surface.handle if self.section is None else None
-        std_dev = market.std_dev(smile.point.vol, smile.root_time, handle, trades.expiry, self.is_normal)
-        contract = trades.parts, trades.strike, trades.weight, trades.expiry
-        found = self._read_risk(trades, smile.point) if risk else None
-        return self.record_type(*contract, forward, discount, std_dev, smile, self.is_normal, self.setting, found)
+        record = self.reader().read(trades, market)
+        if risk:
+            record.risk = self._read_risk(trades, record.smile.point)
+        return record
 
     def _read_risk(self, trade: EuropeanTrade, point: SmilePoint) -> EuropeanRisk:
         rates, dividends, day = self.asset.rates, self.asset.dividends, trade.expiry
-        along = (0.0, 0.0) if point is NO_SMILE else self.along_smile(self.smile(day), point, trade.strike)
-        times = rates.time(day), dividends.time(day), self.discounting.curve().time(trade.payment.day)
-        return EuropeanRisk(dividends.discount(day) / rates.discount(day), *times, *along)
+        vol_per_strike, slope_per_strike = (
+            (0.0, 0.0) if point is NO_SMILE else self.along_smile(self.smile(day), point, trade.strike)
+        )
+        return EuropeanRisk(
+            growth=dividends.discount(day) / rates.discount(day),
+            rate_time=rates.time(day),
+            dividend_time=dividends.time(day),
+            discount_time=self.discounting.curve().time(trade.payment.day),
+            vol_per_strike=vol_per_strike,
+            slope_per_strike=slope_per_strike,
+        )
 
     def details(self, terms: OptionTerms, record: European) -> dict[str, Any]:
         return {**payoff_details(terms), **record.details()}

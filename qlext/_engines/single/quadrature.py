@@ -20,8 +20,9 @@ class _Quadrature(European):
     __slots__ = ()
 
     def _payoff(self) -> _expected_payoff.PayoffFunction:
-        side, trigger, plain, cash, _ = self.parts
-        slope, level = plain * side, cash - plain * side * self.strike
+        side, trigger = self.parts.side, self.parts.trigger
+        slope = self.parts.plain * side
+        level = self.parts.cash - slope * self.strike
         return lambda price: slope * price + level if side * (price - trigger) > 0.0 else 0.0
 
     def _undiscounted(self, forward: float, std_dev: float) -> float:
@@ -31,10 +32,11 @@ class _Quadrature(European):
         if np.ndim(self.forward) == 0:
             return self.discount * self._undiscounted(self.forward, self.std_dev)
         if self.setting is None:  # the closed form is what the adaptive rule converges to
-            return self.discount * self.option().value(self.parts.plain, self.parts.cash)
+            return super().value()
         return self.discount * np.vectorize(self._undiscounted, [float])(self.forward, self.std_dev)
 
     def greeks(self) -> dict[str, Numbers]:
+        """They are the closed form's, whatever the rule."""
         greeks = super().greeks()
         del greeks["skewSensitivity"]  # this price doesn't use the slope
         return greeks

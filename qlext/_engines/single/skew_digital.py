@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,7 +9,7 @@ import QuantLib as ql
 
 from qlext._arguments import choice, wrong_type
 from qlext._engines.built_in import BuiltInEngine
-from qlext._engines.single.european import European, EuropeanPricer, EuropeanTrade
+from qlext._engines.single.european import European, EuropeanPricer, EuropeanReader, EuropeanTrade
 from qlext._errors import ARBITRAGE_POLICIES, ArbitragePolicy, PricingError, report_arbitrage
 from qlext._market.asset import Process
 from qlext._market.smile import Slope, SlopeRule, Smile, SmilePoint, arbitrage_at, strike_derivatives
@@ -21,6 +20,7 @@ from qlext.formulas._arrays import Numbers
 class _SkewDigital(European):
     __slots__ = ()
     is_shipped = False
+    greeks = European.greeks  # the value is the closed form's, once the smile has been checked
 
     def value(self) -> Numbers:
         option, collapsed = self.option(), self.smile.point.collapsed
@@ -48,7 +48,6 @@ class _SkewDigital(European):
 
 class SkewPricer(EuropeanPricer):
     record_type = _SkewDigital
-    stacks_risk = False
 
     def __init__(
         self,
@@ -65,8 +64,8 @@ class SkewPricer(EuropeanPricer):
         self._rule = SlopeRule(slope, step)
         self.setting = choice("on_arbitrage", on_arbitrage, ARBITRAGE_POLICIES)
 
-    def family(self, trade: EuropeanTrade) -> Hashable:
-        return self.setting, self.is_normal, self.section is None and self.asset.surface.key
+    def stack_reader(self, trade: EuropeanTrade) -> EuropeanReader:
+        return self.reader()
 
     def point(self, smile: Smile, strike: float) -> SmilePoint:
         return self._rule.read(smile, strike)

@@ -5,13 +5,18 @@ from __future__ import annotations
 import functools
 
 from qlext._engines.spread.legs import SpreadEngine
-from qlext._engines.spread.lognormal import LognormalPricer, Method
+from qlext._engines.spread.lognormal import KernelMethod, LognormalPricer
 from qlext._market.asset import Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.sources import CurveLike
 from qlext.formulas._kernels import entries
 
-_pricer = functools.partial(LognormalPricer, Method(entries.CLOSED_FORM, "standard"))
+
+class _ClosedForm(KernelMethod):
+    bound = "standard"
+
+
+_pricer = functools.partial(LognormalPricer, _ClosedForm(entries.CLOSED_FORM))
 
 
 class BjerksundStenslandSpreadEngine(SpreadEngine):

@@ -10,13 +10,12 @@ import numpy as np
 
 from qlext._arguments import flag, positive
 from qlext._engines.spread.legs import SpreadEngine, SpreadPricer
-from qlext._engines.spread.lognormal import FLAT, Inputs, LognormalPricer, Method, Smiles
+from qlext._engines.spread.lognormal import FLAT, Inputs, KernelMethod, LognormalPricer, Method, Smiles
 from qlext._engines.spread.model import ModelPricer, Price
 from qlext._errors import RefusedError
 from qlext._market.asset import Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.sources import CurveLike
-from qlext.formulas import _differences
 from qlext.formulas._differences import Derivatives
 from qlext.formulas._fourier.bound import lower_bound, near
 from qlext.formulas._fourier.law import Law
@@ -29,11 +28,11 @@ def _lognormal(inputs: Inputs) -> Law:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Standard(Method):
-    """An `Inversion` too. On lognormal legs, it has the closed form's derivatives."""
+class _LowerBound(Method):
+    """An `Inversion` too."""
 
     damping: float | None
-    takes_columns = False
+    bound: str  # "standard" or "optimal"
 
     def under(self, law: Law, side: float, digital: bool) -> Price:
         return lambda strike, f1, f2: (
@@ -62,33 +61,15 @@ class _Standard(Method):
         with np.errstate(all="ignore"):
             return self.under(_lognormal(at), at.side, False)(at.strike, at.f1, at.f2)
 
+    def derivatives(self, inputs: Inputs, smiles: Smiles = FLAT) -> Derivatives:
+        """On lognormal legs the standard bound is the closed form, so it has that one's derivatives."""
+        if self.bound == "standard":
+            return KernelMethod(entries.CLOSED_FORM).derivatives(inputs, smiles)
+        return super().derivatives(inputs, smiles)
+
     def details(self, inputs: Inputs) -> dict[str, Any]:
         with np.errstate(all="ignore"):
             return self.details_under(_lognormal(inputs), inputs.side, inputs.strike, inputs.f1, inputs.f2)
-
-
-class _Optimal(_Standard):
-    def derivatives(self, inputs: Inputs, smiles: Smiles = FLAT) -> Derivatives:
-        at, (slope1, slope2, bend1, bend2) = inputs, smiles
-
-        def value(**moved: float) -> float:
-            return self.one_value(*at._replace(**moved))
-
-        def along_smiles(strike: float, f1: float, f2: float) -> float:
-            s1 = at.s1 + (f1 - at.f1) * (slope1 + 0.5 * bend1 * (f1 - at.f1))
-            s2 = at.s2 + (f2 - at.f2) * (slope2 + 0.5 * bend2 * (f2 - at.f2))
-            return value(strike=strike, f1=f1, f2=f2, s1=abs(s1), s2=abs(s2))
-
-        centre = value()
-        width = _differences.spread_width(at.f1, at.f2, at.s1, at.s2, at.correlation)
-        step = 1e-3 * max(width / max(at.f1, at.f2), 1e-4)
-        return Derivatives(
-            centre,
-            *_differences.forward_derivatives(along_smiles, centre, at.strike, at.f1, at.f2, width),
-            _differences.slope_within(lambda s: value(s1=s), at.s1, step, 0.0, np.inf),
-            _differences.slope_within(lambda s: value(s2=s), at.s2, step, 0.0, np.inf),
-            _differences.correlation_slope(lambda rho: value(correlation=rho), at.correlation),
-        )
 
 
 def _pricer(
@@ -97,8 +78,8 @@ def _pricer(
     if (correlation is None) == (model is None):
         given = "neither is" if model is None else "both are"
         raise RefusedError(f"of correlation and model, {given} given; give a correlation (lognormal legs) or a model")
-    kind, bound = (_Optimal, "optimal") if flag("optimize", optimize) else (_Standard, "standard")
-    method = kind(entries.CLOSED_FORM, bound, damping=None if damping is None else positive("damping", damping))
+    bound = "optimal" if flag("optimize", optimize) else "standard"
+    method = _LowerBound(bound=bound, damping=None if damping is None else positive("damping", damping))
     if model is None:
         return LognormalPricer(method, correlation=correlation, **market)
     return ModelPricer(method, model=model, **market)

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import QuantLib as ql
 
 from qlext._bridge.terms import Contract, OptionTerms, Parts, contract_of, payoff_details
-from qlext._engines.basket.pricer import OneDatePricer
 from qlext._engines.built_in import BuiltInEngine
+from qlext._engines.one_date import OneDatePricer
 from qlext._engines.pricer import ByCorrelation, Record
 from qlext._market.asset import Asset, Process
 from qlext._market.columns import At
@@ -126,7 +126,10 @@ class Spread(Record):
         return {"discount": self.discount, **correlation, **forwards}
 
 
-class SpreadPricer(OneDatePricer):
+SpreadRecord = TypeVar("SpreadRecord", bound=Spread)
+
+
+class SpreadPricer(OneDatePricer[SpreadTrade, SpreadRecord]):
     noise: ClassVar[float] = 1e-13  # in the price, relative to the amounts at stake
 
     def __init__(
@@ -148,7 +151,7 @@ class SpreadPricer(OneDatePricer):
         payment, quoted = At(self.discounting, contract.payment), At(self.correlation, day * self.correlation.is_dated)
         return SpreadTrade(payoff, long, short, payment, quoted, self.correlation.constant)
 
-    def details(self, terms: OptionTerms, record: Spread) -> dict[str, Any]:
+    def details(self, terms: OptionTerms, record: SpreadRecord) -> dict[str, Any]:
         return {**payoff_details(terms), "weights": terms.weights, **record.details()}
 
     def by_correlation(self, terms: OptionTerms) -> ByCorrelation:

@@ -1,17 +1,20 @@
 """Spreads on lognormal legs, with each leg's vol read at its own forward."""
 
-from collections.abc import Hashable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlext._bridge.ownership import disinherit
 from qlext._bridge.terms import OptionTerms, contract_of
+from qlext._engines.pricer import StackReader
 from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadRisk, SpreadTrade, spread_payoff
 from qlext._market.asset import Asset, Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.sources import CurveLike, Discounting, Settlement
-from qlext._market.view import Lognormal, Market
+from qlext._market.view import Market
+from qlext.formulas import _differences
 from qlext.formulas._arrays import Numbers, any_of, fill
 from qlext.formulas._differences import Derivatives
 from qlext.formulas._kernels import entries
@@ -31,42 +34,90 @@ class Inputs(NamedTuple):
     cash: Numbers
 
 
-Smiles = tuple[Numbers, Numbers, Numbers, Numbers]  # each deviation's slope in its weighted forward, then each bend
-FLAT = 0.0, 0.0, 0.0, 0.0
+class Smiles(NamedTuple):
+    """The first and second derivatives of each leg's standard deviation in its own weighted forward."""
+
+    slope1: Numbers = 0.0
+    slope2: Numbers = 0.0
+    curvature1: Numbers = 0.0
+    curvature2: Numbers = 0.0
 
 
-@dataclass(frozen=True)
-class Method:
-    """Undiscounted results from `Inputs`, by one of the kernels."""
+FLAT = Smiles()
+_STD_DEV_STEP = 1e-3  # of the spread's deviation over the larger forward, which is the scale that the price curves on
 
-    kernel: int
-    bound: str = ""  # "standard" or "optimal", where the value is a lower bound
-    takes_columns = True
 
+class Method(ABC):
+    """Undiscounted results from `Inputs`. Only `one_value` is needed, and the rest then follow from it."""
+
+    takes_columns = False  # whether it is quick on arrays, so that a book should stack its trades
+    bound = ""
+
+    def __init_subclass__(cls) -> None:
+        disinherit(cls, Method, "one_value", ("takes_columns", "value", "derivatives", "error"))
+
+    @abstractmethod
     def one_value(
         self, side: float, k: float, f1: float, f2: float, s1: float, s2: float, rho: float, plain: float, cash: float
     ) -> float:
         """The arguments are spelled out, since packing them is slow."""
-        return entries.value.call(self.kernel, side, k, f1, f2, s1, s2, rho, plain, cash)
 
     def value(self, inputs: Inputs) -> Numbers:
         if type(inputs.f1) is float:
             return self.one_value(*inputs)
-        if self.takes_columns:
-            return fill(entries.fill_values, self.kernel, inputs, 1)[0]
         return np.vectorize(self.one_value, [float])(*inputs)
 
     def derivatives(self, inputs: Inputs, smiles: Smiles = FLAT) -> Derivatives:
-        """They belong to the kernel's own value, whatever rule gives the price."""
-        if type(inputs.f1) is float:
-            return Derivatives._make(entries.risk.call(self.kernel, *inputs, *smiles))
-        return Derivatives._make(fill(entries.fill_risk, self.kernel, (*inputs, *smiles), len(Derivatives._fields)))
+        """By differences of `one_value`. Each deviation moves along its smile as its forward moves."""
+
+        def value(**moved: float) -> float:
+            return self.one_value(*inputs._replace(**moved))
+
+        def along_smiles(strike: float, f1: float, f2: float) -> float:
+            move1, move2 = f1 - inputs.f1, f2 - inputs.f2
+            s1 = inputs.s1 + move1 * (smiles.slope1 + 0.5 * smiles.curvature1 * move1)
+            s2 = inputs.s2 + move2 * (smiles.slope2 + 0.5 * smiles.curvature2 * move2)
+            return value(strike=strike, f1=f1, f2=f2, s1=abs(s1), s2=abs(s2))
+
+        centre = value()
+        width = _differences.spread_width(inputs.f1, inputs.f2, inputs.s1, inputs.s2, inputs.correlation)
+        step = _STD_DEV_STEP * max(width / max(inputs.f1, inputs.f2), 1e-4)
+        return Derivatives(
+            centre,
+            *_differences.forward_derivatives(along_smiles, centre, inputs.strike, inputs.f1, inputs.f2, width),
+            _differences.slope_within(lambda s: value(s1=s), inputs.s1, step, 0.0, np.inf),
+            _differences.slope_within(lambda s: value(s2=s), inputs.s2, step, 0.0, np.inf),
+            _differences.correlation_slope(lambda rho: value(correlation=rho), inputs.correlation),
+        )
 
     def error(self, inputs: Inputs) -> float | None:
         return None
 
     def details(self, inputs: Inputs) -> dict[str, Any]:
         return {}
+
+
+@dataclass(frozen=True)
+class KernelMethod(Method):
+    """One of the compiled kernels, with its analytic derivatives."""
+
+    kernel: int
+    takes_columns = True
+
+    def one_value(
+        self, side: float, k: float, f1: float, f2: float, s1: float, s2: float, rho: float, plain: float, cash: float
+    ) -> float:
+        return entries.value.call(self.kernel, side, k, f1, f2, s1, s2, rho, plain, cash)
+
+    def value(self, inputs: Inputs) -> Numbers:
+        if type(inputs.f1) is float:
+            return self.one_value(*inputs)
+        return fill(entries.fill_values, self.kernel, inputs, 1)[0]
+
+    def derivatives(self, inputs: Inputs, smiles: Smiles = FLAT) -> Derivatives:
+        if type(inputs.f1) is float:
+            return Derivatives._make(entries.risk.call(self.kernel, *inputs, *smiles))
+        return Derivatives._make(fill(entries.fill_risk, self.kernel, (*inputs, *smiles), len(Derivatives._fields)))
 
 
 @dataclass(slots=True)
@@ -76,24 +127,25 @@ class LognormalSpread(Spread):
     short_std_dev: Numbers
 
     def inputs(self) -> Inputs:
-        (side, trigger, plain, cash, _), (f1, f2) = self.payoff.parts, self.weighted_forwards()
-        return Inputs(side, trigger, f1, f2, self.long_std_dev, self.short_std_dev, self.correlation, plain, cash)
+        parts, (f1, f2) = self.payoff.parts, self.weighted_forwards()
+        s1, s2 = self.long_std_dev, self.short_std_dev
+        return Inputs(parts.side, parts.trigger, f1, f2, s1, s2, self.correlation, parts.plain, parts.cash)
 
     def value(self) -> Numbers:
         return self.method.value(self.inputs()) * self.discount
 
     def greeks(self) -> dict[str, Numbers]:
         assert self.risk is not None
-        payoff, inputs, (long, short, _, _) = self.payoff, self.inputs(), self.risk
-        slope1, slope2 = long.per_forward / payoff.long, short.per_forward / payoff.short
-        bend1, bend2 = long.per_forward2 / payoff.long**2, short.per_forward2 / payoff.short**2
-        found = self.method.derivatives(inputs, (slope1, slope2, bend1, bend2))
-        ageing = found.s1 * long.per_year + found.s2 * short.per_year
+        payoff, inputs, long, short = self.payoff, self.inputs(), self.risk.long, self.risk.short
+        slopes = long.per_forward / payoff.long, short.per_forward / payoff.short
+        curvatures = long.per_forward2 / payoff.long**2, short.per_forward2 / payoff.short**2
+        found = self.method.derivatives(inputs, Smiles(*slopes, *curvatures))
+        time_derivative = found.s1 * long.per_year + found.s2 * short.per_year
         vols = found.s1 * long.per_vol, found.s2 * short.per_vol, found.correlation
-        greeks = self.market_greeks(found.value, found, ageing, vols)
+        greeks = self.market_greeks(found.value, found, time_derivative, vols)
         if any_of(payoff.parts.cash_per_strike != 0.0):  # the amount paid moves with the strike too
-            paid = Method(self.method.kernel).value(inputs._replace(plain=0.0, cash=payoff.parts.cash_per_strike))
-            greeks["strikeSensitivity"] += self.discount * paid
+            digitals = inputs._replace(plain=0.0, cash=payoff.parts.cash_per_strike)
+            greeks["strikeSensitivity"] += self.discount * self.method.derivatives(digitals).value
         return greeks
 
     def error_estimate(self) -> float | None:
@@ -105,7 +157,30 @@ class LognormalSpread(Spread):
         return {**Spread.details(self), **std_devs, **self.method.details(self.inputs())}
 
 
-class LognormalPricer(SpreadPricer):
+@dataclass(frozen=True)
+class _LognormalReader(StackReader[SpreadTrade]):
+    reads_risk = True
+
+    method: Method
+    swapped: bool
+
+    def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> LognormalSpread:
+        read_leg: Any = Asset.lognormal_risk if risk else market.lognormal
+        long, short = trades.long.read(read_leg), trades.short.read(read_leg)
+        return LognormalSpread(
+            payoff=trades.payoff,
+            long_forward=long.forward,
+            short_forward=short.forward,
+            discount=trades.payment.read(market.discount),
+            correlation=trades.correlation(market),
+            risk=SpreadRisk(long, short, trades.payment.read(Discounting.settlement)) if risk else None,
+            method=self.method,
+            long_std_dev=long.std_dev,
+            short_std_dev=short.std_dev,
+        )
+
+
+class LognormalPricer(SpreadPricer[LognormalSpread]):
     has_correlation = True
 
     def __init__(
@@ -122,48 +197,48 @@ class LognormalPricer(SpreadPricer):
         self._has_discount_curve = discount_curve is not None
         self._rho = None if self.correlation.quotes or self.correlation.is_dated else self.correlation.constant
 
-    def family(self, trade: SpreadTrade) -> Hashable | None:
-        return (self._method, trade.payoff.swapped) if self._method.takes_columns else None
+    def stack_reader(self, trade: SpreadTrade) -> _LognormalReader | None:
+        return _LognormalReader(self._method, trade.payoff.swapped) if self._method.takes_columns else None
 
     def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> LognormalSpread:
-        reader: Any = Asset.lognormal_risk if risk else market.lognormal
-        long: Lognormal = trades.long.read(reader)
-        short: Lognormal = trades.short.read(reader)
-        discount = trades.payment.read(market.discount)
-        found = SpreadRisk(long, short, trades.payment.read(Discounting.settlement)) if risk else None
-        shared = trades.payoff, long.forward, short.forward, discount, trades.correlation(market), found
-        return LognormalSpread(*shared, self._method, long.std_dev, short.std_dev)
+        return _LognormalReader(self._method, trades.payoff.swapped).read(trades, market, risk)
 
     def price(self, terms: OptionTerms) -> tuple[float, Any]:
         """`read` and `LognormalSpread.value`, without building the record, which would double the time."""
-        (side, trigger, plain, cash, _), _, day, payment, (weight1, weight2) = contract_of(terms)
+        contract = contract_of(terms)
+        parts, expiry, (weight1, weight2) = contract.parts, contract.expiry, contract.weights
         first, second = self.assets
-        f1, s1, discount = first.reading(day)
-        f2, s2, _ = second.reading(day, discount if self._shares_curve else 0.0)
-        if weight1 < 0.0:
-            f1, s1, weight1, f2, s2, weight2 = f2, s2, weight2, f1, s1, weight1
-        if payment != day or self._has_discount_curve:
-            discount = self.discounting.curve().discount(payment)
-        rho = self.correlation.value(day) if self._rho is None else self._rho
-        value = self._one_value(side, trigger, weight1 * f1, -weight2 * f2, s1, s2, rho, plain, cash)
+        f1, s1, discount = first.reading(expiry)
+        f2, s2, _ = second.reading(expiry, discount if self._shares_curve else 0.0)
+        if weight1 < 0.0:  # the long leg goes first
+            f1, f2 = f2, f1
+            s1, s2 = s2, s1
+            weight1, weight2 = weight2, weight1
+        if contract.payment != expiry or self._has_discount_curve:
+            discount = self.discounting.curve().discount(contract.payment)
+        rho = self.correlation.value(expiry) if self._rho is None else self._rho
+        long, short = weight1 * f1, -weight2 * f2
+        value = self._one_value(parts.side, parts.trigger, long, short, s1, s2, rho, parts.plain, parts.cash)
         return value * discount, (f1, f2, s1, s2, rho, discount)
 
-    def record_of(self, terms: OptionTerms, reading: Any, risk: SpreadRisk | None = None) -> LognormalSpread:
+    def record_of(self, terms: OptionTerms, reading: Any) -> LognormalSpread:
         if reading is None:
             return self.record(terms)
         f1, f2, s1, s2, rho, discount = reading
-        return LognormalSpread(spread_payoff(contract_of(terms)), f1, f2, discount, rho, risk, self._method, s1, s2)
+        return LognormalSpread(spread_payoff(contract_of(terms)), f1, f2, discount, rho, None, self._method, s1, s2)
 
     def with_risk(self, terms: OptionTerms, reading: Any) -> LognormalSpread:
         if reading is None:
             return self.record(terms, risk=True)
-        _, _, day, payment, (weight1, _) = contract_of(terms)
-        long, short = self.assets if weight1 > 0.0 else self.assets[::-1]
-        f1, f2, s1, s2, _, _ = reading
-        shared = long.rates.rate_and_time(day) if self._shares_curve else None
-        legs = long.risk_at(day, f1, s1, shared), short.risk_at(day, f2, s2, shared)
-        if shared is None or payment != day or self._has_discount_curve:
-            settlement = self.discounting.settlement(payment)
+        contract, record = contract_of(terms), self.record_of(terms, reading)
+        expiry = contract.expiry
+        long, short = self.assets[::-1] if record.payoff.swapped else self.assets
+        shared_rate = long.rates.rate_and_time(expiry) if self._shares_curve else None
+        if shared_rate is None or contract.payment != expiry or self._has_discount_curve:
+            settlement = self.discounting.settlement(contract.payment)
         else:
-            settlement = Settlement(*shared)
-        return self.record_of(terms, reading, SpreadRisk(*legs, settlement))
+            settlement = Settlement(*shared_rate)
+        long_risk = long.risk_at(expiry, record.long_forward, record.long_std_dev, shared_rate)
+        short_risk = short.risk_at(expiry, record.short_forward, record.short_std_dev, shared_rate)
+        record.risk = SpreadRisk(long_risk, short_risk, settlement)
+        return record

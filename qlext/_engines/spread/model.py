@@ -126,7 +126,7 @@ class ModelSpread(Spread):
         return {**Spread.details(self), "time": self.time, **found}
 
 
-class ModelPricer(SpreadPricer):
+class ModelPricer(SpreadPricer[ModelSpread]):
     """The model's time is on the first process's risk-free curve."""
 
     def __init__(

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from qlext._engines.spread.legs import SpreadEngine
-from qlext._engines.spread.lognormal import Inputs, LognormalPricer, Method
+from qlext._engines.spread.lognormal import FLAT, Inputs, KernelMethod, LognormalPricer, Smiles
 from qlext._market.asset import Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.sources import CurveLike
+from qlext.formulas._differences import Derivatives
 from qlext.formulas._fixed_spread import fixed_rule_value, node_columns
 from qlext.formulas._kernels import entries
 from qlext.formulas._rules import Rule, check_rule
 
 
-class _Adaptive(Method):
+class _Adaptive(KernelMethod):
     def error(self, inputs: Inputs) -> float:
         """The distance from a second, finer scheme, plus what rounding the inputs could change."""
         *spread, plain, cash = inputs
@@ -28,8 +29,13 @@ class _Adaptive(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class _Fixed(_Adaptive):
+    """It has the exact price's Greeks, and its error is measured from that price."""
+
     rule: Rule
-    takes_columns = False
+    error = _Adaptive.error
+
+    def derivatives(self, inputs: Inputs, smiles: Smiles = FLAT) -> Derivatives:
+        return KernelMethod(self.kernel).derivatives(inputs, smiles)
 
     def one_value(self, *inputs: float) -> float:
         return fixed_rule_value(self.rule, *inputs)

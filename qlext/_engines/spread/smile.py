@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from qlext._arguments import choice
+from qlext._engines.pricer import StackReader
 from qlext._engines.spread.legs import Spread, SpreadEngine, SpreadPricer, SpreadTrade
 from qlext._errors import ARBITRAGE_POLICIES, ArbitragePolicy, report_arbitrage
 from qlext._market.asset import Process
@@ -155,10 +156,44 @@ class _SmileScenarios(_SmileSpread):
         return self.discount * np.reshape(rows, (len(rows), -1))
 
 
-class _SmilePricer(SpreadPricer):
+@dataclasses.dataclass(frozen=True)
+class _SmileReader(StackReader[SpreadTrade]):
+    """Trades on one engine and one expiry share their two distributions."""
+
+    most_in_a_job = 64
+
+    long: Distributions
+    short: Distributions
+    swapped: bool
+    expiry: int
+    policy: str
+
+    def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> _SmileSpread:
+        day, sources = self.expiry, (self.long, self.short)
+        forwards = trades.long.read(market.forward), trades.short.read(market.forward)
+        with np.errstate(all="ignore"):
+            is_live = type(forwards[0]) is float
+            long, short = forwards if is_live else (source.asset.forward(day) for source in sources)
+            legs = self.long.at(day, long), self.short.at(day, short)
+            fields: dict[str, Any] = {
+                "payoff": trades.payoff,
+                "long_forward": forwards[0],
+                "short_forward": forwards[1],
+                "discount": trades.payment.read(market.discount),
+                "correlation": trades.correlation(market),
+                "legs": legs,
+                "expiry": day,
+                "policy": self.policy,
+            }
+            if is_live:
+                return _SmileSpread(**fields, risk=trades.risk(_read_ageing(sources, day, legs)) if risk else None)
+            _check_repairs(self.policy, legs, self.swapped, f"for {iso(day)}")
+            smiles, changes = zip(*map(functools.partial(_read_shocked, market, day), sources, forwards), strict=True)
+        return _SmileScenarios(**fields, risk=None, smiles=smiles, changes=changes)
+
+
+class _SmilePricer(SpreadPricer[_SmileSpread]):
     has_correlation = True
-    stacks_risk = False
-    batch_limit = 64
     noise = 1e-9
 
     def __init__(self, on_arbitrage: str, **market: Any) -> None:
@@ -167,23 +202,16 @@ class _SmilePricer(SpreadPricer):
         self._distributions = [Distributions(asset) for asset in self.assets]
         self.kept = [source.kept for source in self._distributions]
 
-    def family(self, trade: SpreadTrade) -> Hashable:
-        return self, trade.long.day, trade.payoff.swapped
+    def _reader(self, trade: SpreadTrade) -> _SmileReader:
+        swapped = trade.payoff.swapped
+        long, short = self._distributions[::-1] if swapped else self._distributions
+        return _SmileReader(long, short, swapped, trade.long.day, self._policy)
+
+    def stack_reader(self, trade: SpreadTrade) -> _SmileReader:
+        return self._reader(trade)
 
     def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> _SmileSpread:
-        day, sources = trades.long.day, self._distributions[:: -1 if trades.payoff.swapped else 1]
-        forwards = trades.long.read(market.forward), trades.short.read(market.forward)
-        with np.errstate(all="ignore"):
-            is_live = type(forwards[0]) is float
-            long, short = forwards if is_live else (source.asset.forward(day) for source in sources)
-            legs = sources[0].at(day, long), sources[1].at(day, short)
-            shared = trades.payoff, *forwards, trades.payment.read(market.discount), trades.correlation(market)
-            if is_live:
-                found = trades.risk(_read_ageing(sources, day, legs)) if risk else None
-                return _SmileSpread(*shared, found, legs, day, self._policy)
-            _check_repairs(self._policy, legs, trades.payoff.swapped, f"for {iso(day)}")
-            smiles, changes = zip(*map(functools.partial(_read_shocked, market, day), sources, forwards), strict=True)
-        return _SmileScenarios(*shared, None, legs, day, self._policy, smiles, changes)
+        return self._reader(trades).read(trades, market, risk)
 
 
 def _read_ageing(sources: Sequence[Distributions], day: int, legs: Pair) -> _Ageing:
