@@ -15,7 +15,7 @@ from qlext._engines.pricer import Record, StackReader
 from qlext._errors import PricingError
 from qlext._market.asset import Asset, Process
 from qlext._market.columns import At
-from qlext._market.dates import DAYS_PER_YEAR
+from qlext._market.dates import DAYS_PER_YEAR, date_of
 from qlext._market.sections import section_kind, section_smile
 from qlext._market.smile import NO_SMILE, Smile, SmilePoint
 from qlext._market.sources import CurveLike, Discounting, VolStructure
@@ -36,6 +36,7 @@ class EuropeanRisk(NamedTuple):
     rate_time: Numbers
     dividend_time: Numbers
     discount_time: Numbers
+    payment_delay: Numbers  # from the expiry, on the vol's clock
     vol_per_strike: Numbers
     slope_per_strike: Numbers
 
@@ -73,10 +74,14 @@ class European(Record):
         per_forward, per_forward2, per_std_dev, per_slope, per_strike = (
             discount * float(derivative) for derivative in option.sensitivities(parts.plain, parts.cash)
         )
-        vega, skew, held = per_std_dev * root_time, per_slope * root_time, per_forward * forward
+        vega, skew, per_log_forward = per_std_dev * root_time, per_slope * root_time, per_forward * forward
         # As in ql.AnalyticEuropeanEngine, zero rates and vols to the expiry stay as they are while time passes.
-        decay = value * math.log(discount) + held * math.log(risk.growth)
-        theta = -(decay + 0.5 * (vega * point.vol + skew * point.slope)) / time if time > 0.0 else 0.0
+        theta = 0.0
+        if time > 0.0:
+            discount_rate = -math.log(discount) / (time + risk.payment_delay)
+            drift = math.log(risk.growth) / time
+            vol_decay = 0.5 * (vega * point.vol + skew * point.slope) / time
+            theta = discount_rate * value - drift * per_log_forward - vol_decay
         per_strike += vega * risk.vol_per_strike + skew * risk.slope_per_strike
         greeks = {
             "NPV": value,
@@ -87,13 +92,13 @@ class European(Record):
             "skewSensitivity": skew,
             "theta": theta,
             "thetaPerDay": theta / DAYS_PER_YEAR,
-            "rho": held * risk.rate_time - value * risk.discount_time,
-            "dividendRho": -held * risk.dividend_time,
+            "rho": per_log_forward * risk.rate_time - value * risk.discount_time,
+            "dividendRho": -per_log_forward * risk.dividend_time,
             "strikeSensitivity": per_strike / self.weight + discount * parts.cash_per_strike * float(option.digital),
             "itmCashProbability": float(option.digital),
         }
         if value or not per_forward:
-            greeks["elasticity"] = held / value if value else 0.0
+            greeks["elasticity"] = per_log_forward / value if value else 0.0
         return {name: float(greek) for name, greek in greeks.items()}
 
     def details(self) -> dict[str, Any]:
@@ -204,6 +209,11 @@ class EuropeanPricer(OneDatePricer[EuropeanTrade, European]):
             record.risk = self._read_risk(trades, record.smile.point)
         return record
 
+    def _payment_delay(self, expiry: int, payment: int) -> float:
+        if self.section is not None or payment == expiry:
+            return (payment - expiry) / DAYS_PER_YEAR
+        return self.asset.surface.handle.dayCounter().yearFraction(date_of(expiry), date_of(payment))
+
     def _read_risk(self, trade: EuropeanTrade, point: SmilePoint) -> EuropeanRisk:
         rates, dividends, day = self.asset.rates, self.asset.dividends, trade.expiry
         vol_per_strike, slope_per_strike = (
@@ -214,6 +224,7 @@ class EuropeanPricer(OneDatePricer[EuropeanTrade, European]):
             rate_time=rates.time(day),
             dividend_time=dividends.time(day),
             discount_time=self.discounting.curve().time(trade.payment.day),
+            payment_delay=self._payment_delay(day, trade.payment.day),
             vol_per_strike=vol_per_strike,
             slope_per_strike=slope_per_strike,
         )
