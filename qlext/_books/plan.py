@@ -21,7 +21,7 @@ from qlext._errors import PricingError
 from qlext._market import columns
 from qlext.formulas._arrays import Array
 
-Outcome = TypeVar("Outcome")
+Found = TypeVar("Found")
 
 _FEW = 32  # trades, below which it is quicker to ask each than to go on looking for the bad one
 
@@ -57,7 +57,7 @@ class Batch(NamedTuple):
     def take(self, rows: Array) -> "Batch":
         return Batch(self.reader, columns.take(self.trades, rows), self.places[rows], self.last_days[rows])
 
-    def attempts(self, work: Callable[["Batch"], Outcome]) -> Iterator[tuple[Array, Outcome | None]]:
+    def attempts(self, work: Callable[["Batch"], Found]) -> Iterator[tuple[Array, Found | None]]:
         """``work`` on the whole, or else on ever smaller parts. None marks trades that must speak for themselves."""
         try:
             outcome = work(self)

@@ -14,7 +14,7 @@ from qlext._bridge.engine import PricingEngine, delegate_of
 from qlext._bridge.handover import native_results
 from qlext._bridge.observe import Node, Setups
 from qlext._bridge.ownership import overrides
-from qlext._bridge.results import Attachment, Failure, Results, attempt, notify
+from qlext._bridge.results import Attachment, KeptError, Results, attempt, notify
 from qlext._errors import NotProvidedError, RefusedError
 
 _set_engine, _freeze, _unfreeze = (
@@ -153,7 +153,7 @@ class Attached:
         self._revise()
         if self._attachment is not None:
             self._attachment.freeze(self)
-        elif wheel.is_frozen(self) or not isinstance(value := attempt(self._native, "NPV"), Failure):
+        elif wheel.is_frozen(self) or not isinstance(value := attempt(self._native, "NPV"), KeptError):
             self._native("freeze")
         else:  # C++ would hold whatever it last worked out, which may be from before qlext's engine
             self._leave_native(self._native_engine, None, {"value": value})

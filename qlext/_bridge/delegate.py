@@ -11,7 +11,7 @@ from qlext._bridge.ownership import is_users
 
 ATTRIBUTE = "_qlext"  # where an engine keeps its delegate, under a name that no subclass will want
 
-Inputs = dict[str, list[Node]]  # by the name of the attribute that holds them
+NodesByName = dict[str, list[Node]]  # by the name of the attribute that holds them
 
 
 class _Thread(threading.local):
@@ -72,8 +72,8 @@ class Delegate(Node):
         self._lock = threading.RLock()  # for its own state, which observers are told of afterwards
         self._on_class = _class_inputs(type(engine))
         self._declared: list[Node] = []  # passed to the constructor
-        self._assigned: Inputs = {}
-        self._stored: Inputs = {}  # by the engine itself, during a calculation
+        self._assigned: NodesByName = {}
+        self._stored: NodesByName = {}  # by the engine itself, during a calculation
         self.inputs = [clock(), *self._on_class]
 
     def _gather(self) -> list[Node]:

@@ -3,7 +3,7 @@
 import QuantLib as ql
 
 from qlext._bridge.greek_table import NUMBERS
-from qlext._bridge.results import Failure, Results, attempt
+from qlext._bridge.results import KeptError, Results, attempt
 
 _CLASSES = (ql.VanillaOption, ql.MargrabeOption, ql.BasketOption, ql.Instrument)
 
@@ -13,7 +13,7 @@ def native_results(instrument: ql.Instrument) -> Results:
 
     def provided(name: str) -> object:
         found = attempt(getattr(native, name), instrument) if hasattr(native, name) else None
-        return None if isinstance(found, Failure) else found
+        return None if isinstance(found, KeptError) else found
 
     return {
         "value": attempt(native.NPV, instrument),

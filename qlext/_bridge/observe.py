@@ -94,13 +94,13 @@ class Source(Node):
         key = wheel.address(watched)
         source = Source._shared.get(key)
         if source is None:
-            source = Source._shared[key] = (Section if isinstance(watched, ql.SmileSection) else Source)(watched)
+            source = Source._shared[key] = (SectionSource if isinstance(watched, ql.SmileSection) else Source)(watched)
         if isinstance(watched, ql.Instrument):
             source.instrument = weakref.ref(watched)
         return source
 
 
-class Section(Source):
+class SectionSource(Source):
     """A smile section may follow the evaluation date without saying so, and may do it after we have heard."""
 
     is_polled = True

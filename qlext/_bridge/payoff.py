@@ -20,10 +20,10 @@ _LADDERS = {1.0: _LADDER, -1.0: _LADDER[::-1]}
 _GUESSES = ((11, ".5e"), (64, ".16e"))  # after so many more halvings, try so many digits
 _evaluate = wheel.method(ql.Payoff, "__call__")
 
-Function = Callable[[float], float]
+AmountByPrice = Callable[[float], float]
 
 
-def _find_edge(pays: Function, outside: float, inside: float) -> tuple[float, float]:
+def _find_edge(pays: AmountByPrice, outside: float, inside: float) -> tuple[float, float]:
     """The two neighbouring floats between which ``pays`` stops being 0."""
     sign = 1.0 if outside < inside else -1.0
     ladder, inward = _LADDERS[sign], sign * math.inf
@@ -59,7 +59,7 @@ def _unrecognised(detail: str) -> RefusedError:
     )
 
 
-def _plain_strike(payoff: Function, side: int) -> float | None:
+def _plain_strike(payoff: AmountByPrice, side: int) -> float | None:
     """A plain payoff's strike in a few calls, or None if the payoff isn't plain."""
     for x in (0.0, side * 2.0**45):
         if paid := payoff(x):
@@ -108,7 +108,7 @@ def read_payoff(native: ql.Payoff) -> OptionTerms:
 
     paid_at_points = list(map(payoff, points))
 
-    def pays(amount: Function) -> bool:
+    def pays(amount: AmountByPrice) -> bool:
         return paid_at_points == list(map(amount, points))
 
     def is_second_strike(level: float) -> bool:

@@ -23,7 +23,7 @@ from qlext.formulas._arrays import Array, reals
 _is_expired = wheel.method(ql.Instrument, "isExpired")
 _forwards_all = ql.LazyObject.forwardsAllNotifications
 
-# By name: "value", and what the engine's other methods gave. Any of them may be a `Failure`.
+# By name: "value", and what the engine's other methods gave. Any of them may be a `KeptError`.
 Results = dict[str, Any]
 # The moment up to which the results are known to hold, the results, and the engine's reading of the market. It is
 # a bare tuple, since a named one would add a tenth to a reprice.
@@ -43,7 +43,7 @@ def _bare_copy(error: Exception) -> Exception:
 
 
 @dataclasses.dataclass(frozen=True)
-class Failure:
+class KeptError:
     """An error met while freezing, kept for whoever asks for that result."""
 
     error: Exception
@@ -56,7 +56,7 @@ def attempt(call: Callable[..., Any], *arguments: object) -> Any:
     try:
         return call(*arguments)
     except Exception as error:
-        return Failure(_bare_copy(error))
+        return KeptError(_bare_copy(error))
 
 
 class Attachment:
@@ -168,10 +168,10 @@ class Attachment:
 
     def _result(self, results: Results, reading: Any, method: str) -> Any:
         """What the engine's ``method`` gives, worked out once for each calculation."""
-        if method not in results and type(results["value"]) is not Failure:
+        if method not in results and type(results["value"]) is not KeptError:
             results[method] = self._root.result(self.engine, method, self.terms, reading)
-        found = results["value"] if type(results["value"]) is Failure else results[method]
-        if type(found) is Failure:
+        found = results["value"] if type(results["value"]) is KeptError else results[method]
+        if type(found) is KeptError:
             found.raise_again()
         return found
 
@@ -211,7 +211,7 @@ class Attachment:
     def freeze(self, instrument: ql.Instrument) -> None:
         if self.held is None:
             results = attempt(self._every_result, instrument)
-            self.held = {"value": results} if type(results) is Failure else results
+            self.held = {"value": results} if type(results) is KeptError else results
             self.retire()
 
     def unfreeze(self, instrument: ql.Instrument) -> None:

@@ -143,6 +143,8 @@ class Asset:
         variance_per_year, time = self.surface.variance_rate_and_time(day, forward)
         if time == 0.0:
             return LognormalRisk(forward, std_dev, *carry)
-        root_time, ageing = math.sqrt(time), std_dev and 0.5 * variance_per_year / std_dev
+        root_time, std_dev_per_year = math.sqrt(time), std_dev and 0.5 * variance_per_year / std_dev
         _, slope, curvature = strike_derivatives(self.surface.by_strike(day), forward, 1e-4 * forward)
-        return LognormalRisk(forward, std_dev, *carry, root_time, ageing, slope * root_time, curvature * root_time)
+        return LognormalRisk(
+            forward, std_dev, *carry, root_time, std_dev_per_year, slope * root_time, curvature * root_time
+        )

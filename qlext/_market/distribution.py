@@ -12,7 +12,7 @@ from qlext.formulas._copula.marginal import Marginal
 from qlext.formulas._copula.sampling import Reader, SampledSmile, sample
 
 
-class Distributions:
+class Marginals:
     """Builds an asset's distributions, and keeps each until the process notifies."""
 
     def __init__(self, asset: Asset) -> None:
@@ -34,14 +34,14 @@ class Distributions:
         root_time = math.sqrt(surface.time(day))
         return self._sample(day, forward, lambda strikes: surface.vols(day, strikes) * root_time + change, spare)
 
-    def _glance(self, day: int, forward: float) -> object:
+    def _spot_check(self, day: int, forward: float) -> object:
         """A few readings, which differ if the market has changed in silence."""
-        return forward, self.asset.surface.glance(day, forward)
+        return forward, self.asset.surface.spot_check(day, forward)
 
     def at(self, day: int, forward: float) -> Marginal:
-        return self.kept.get(day, self._glance(day, forward), lambda: Marginal(self.smile(day, forward), forward))
+        return self.kept.get(day, self._spot_check(day, forward), lambda: Marginal(self.smile(day, forward), forward))
 
-    def aged(self, day: int, years: float) -> Marginal:
+    def at_other_time(self, day: int, years: float) -> Marginal:
         """The distribution with the same forward, were the expiry a little later."""
         surface, forward = self.asset.surface, self.asset.forward(day)
 
@@ -53,5 +53,5 @@ class Distributions:
             return np.sqrt(np.maximum(variance(day) + years * surface.per_year(variance, day), 0.0))
 
         return self.kept.get(
-            (day, years), self._glance(day, forward), lambda: Marginal(self._sample(day, forward, std_dev), forward)
+            (day, years), self._spot_check(day, forward), lambda: Marginal(self._sample(day, forward, std_dev), forward)
         )

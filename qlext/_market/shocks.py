@@ -17,7 +17,7 @@ from qlext._market.asset import Asset
 from qlext._market.correlation import Correlation, CorrelationMatrix, require_possible
 from qlext._market.dates import iso
 from qlext._market.sources import Curve, Discounting
-from qlext._market.view import Lognormal, Market
+from qlext._market.view import LognormalReading, Market
 from qlext.formulas import _arrays
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._columns import require_aligned
@@ -167,13 +167,13 @@ class ShockedMarket(Market):
         return spot * self._discount(asset.dividends, day, asset.is_future()) / self._discount(asset.rates, day, True)
 
     @_shared
-    def lognormal(self, asset: Asset, day: int) -> Lognormal:
+    def lognormal(self, asset: Asset, day: int) -> LognormalReading:
         forward, surface = self.forward(asset, day), asset.surface
         strikes, where = np.unique(forward.ravel(), return_inverse=True)
         try:
             time = surface.time(day)
             vols = surface.vols(day, strikes.tolist()) if time > 0.0 else np.zeros(len(strikes))
-            return Lognormal(forward, self.std_dev(vols[where, None], math.sqrt(time), surface.handle, day))
+            return LognormalReading(forward, self.std_dev(vols[where, None], math.sqrt(time), surface.handle, day))
         except PricingError as error:
             raise asset.named(error) from None
 

@@ -118,8 +118,8 @@ def strike_derivatives(read: Callable[[float], float], strike: float, step: floa
         return centre, 0.0, 0.0
     left, middle, right = far_down - 2.0 * down, up + down, far_up - 2.0 * up
     smoother = left if abs(left) <= abs(right) else right
-    bend = middle if abs(middle - smoother) <= 0.1 * abs(middle) else smoother
-    return centre, 0.5 * (up - down) / step, bend / (step * step)
+    second_difference = middle if abs(middle - smoother) <= 0.1 * abs(middle) else smoother
+    return centre, 0.5 * (up - down) / step, second_difference / (step * step)
 
 
 def _one_sided(read: Callable[[float], float], strike: float, centre: float, step: float) -> tuple[float, float]:

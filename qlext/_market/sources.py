@@ -163,12 +163,12 @@ class TermStructure(Handled):
         """The days in a year, if the day counter gives every day the same length."""
         return _EVEN_YEARS.get(_name(wheel.unwrap(self._day_counter(self.unwrapped))))
 
-    def _pace(self, day: int) -> float:
+    def _time_decay(self, day: int) -> float:
         """How fast the time to ``day`` falls, per 365 days, from today to tomorrow."""
         count, start, end = self.handle.dayCounter(), self.handle.referenceDate(), date_of(day)
         return DAYS_PER_YEAR * (count.yearFraction(start, end) - count.yearFraction(start + 1, end))
 
-    def _next_tick(self, day: int, direction: int) -> int:
+    def _next_day_counted(self, day: int, direction: int) -> int:
         """The nearest day on that side with another time."""
         days = range(day + direction, day + 15 * direction, direction)
         time = self._time(self.unwrapped, unwrapped_date(day))
@@ -179,15 +179,19 @@ class TermStructure(Handled):
 
         The difference is central, or one-sided where the structure ends.
         """
-        before, after, pace = day - 1, day + 1, None
+        before, after, time_decay = day - 1, day + 1, None
         if not self._even_year():
-            before, after, pace = self._next_tick(day, -1), self._next_tick(day, 1), self._pace(day)
+            before, after, time_decay = (
+                self._next_day_counted(day, -1),
+                self._next_day_counted(day, 1),
+                self._time_decay(day),
+            )
         for first, last in ((before, after), (before, day), (day, after)):
             try:
                 change = read(last) - read(first)
-                if pace is None:
+                if time_decay is None:
                     return change * DAYS_PER_YEAR / (last - first)
-                return change * pace / (self.time(last) - self.time(first))
+                return change * time_decay / (self.time(last) - self.time(first))
             except PricingError as error:
                 failure = str(error)
         raise PricingError(failure)
@@ -274,7 +278,7 @@ class VolStructure(TermStructure, handle_class=ql.BlackVolTermStructureHandle):
             return vols
         return np.array(list(map(self.vol, np.broadcast_to(days, len(strikes)).tolist(), strikes)))
 
-    def glance(self, day: int, forward: float) -> object:
+    def spot_check(self, day: int, forward: float) -> object:
         """Which surface it is, its time, and three unchecked vols: enough to tell one of its states from another."""
         unwrapped, date = self.unwrapped, unwrapped_date(day)
         try:

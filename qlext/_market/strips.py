@@ -77,8 +77,10 @@ def _day_risk(asset: Asset, day: int, forward: float, std_dev: float, normal: bo
     root_time, slope, curvature = math.sqrt(time), 0.0, 0.0
     if step := 1e-4 * (max(abs(forward), std_dev) if normal else forward):
         _, slope, curvature = strike_derivatives(surface.by_strike(day), forward, step)
-    ageing = std_dev and 0.5 * variance_per_year / std_dev
-    return LognormalRisk(forward, std_dev, *carry, root_time, ageing, slope * root_time, curvature * root_time)
+    std_dev_per_year = std_dev and 0.5 * variance_per_year / std_dev
+    return LognormalRisk(
+        forward, std_dev, *carry, root_time, std_dev_per_year, slope * root_time, curvature * root_time
+    )
 
 
 def strip_risk(asset: Asset, days: Array, span: int, found: Array, std_devs: Array, normal: bool) -> Array:

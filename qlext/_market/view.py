@@ -17,7 +17,7 @@ from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._kernels.entries import MAX_STD_DEV
 
 
-class Lognormal(NamedTuple):
+class LognormalReading(NamedTuple):
     forward: Numbers
     std_dev: Numbers  # read at the forward
 
@@ -40,8 +40,8 @@ class Market:
     def discount(self, discounting: Discounting, day: int) -> Numbers:
         return discounting.curve().discount(day)
 
-    def lognormal(self, asset: Asset, day: int) -> Lognormal:
-        return Lognormal(*asset.lognormal(day))
+    def lognormal(self, asset: Asset, day: int) -> LognormalReading:
+        return LognormalReading(*asset.lognormal(day))
 
     def std_dev(self, vol: Numbers, root_time: Numbers, handle: object, day: Numbers, normal: bool = False) -> Numbers:
         """The standard deviation, where the structure behind ``handle`` gives ``vol`` today."""
@@ -75,7 +75,7 @@ class Market:
         return forwards, std_devs
 
 
-def _lognormal_strip(asset: Asset, days: Array) -> Lognormal:
+def _lognormal_strip(asset: Asset, days: Array) -> LognormalReading:
     dividends = asset.dividends.discounts(days)
     forwards = (
         asset.spot()
@@ -85,7 +85,7 @@ def _lognormal_strip(asset: Asset, days: Array) -> Lognormal:
     std_devs = asset.surface.vols(days, forwards.tolist()) * np.sqrt(asset.surface.times(days))
     if std_devs[worst := std_devs.argmax()] > MAX_STD_DEV:
         asset.lognormal(days.item(worst))  # says so
-    return Lognormal(forwards, std_devs)
+    return LognormalReading(forwards, std_devs)
 
 
 LIVE = Market()

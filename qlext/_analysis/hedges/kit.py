@@ -35,7 +35,7 @@ def value_of(positions: Iterable[Position]) -> float:
 
 
 def times(weight: float, positions: list[Position]) -> list[Position]:
-    return [Position(weight * held, instrument) for held, instrument in positions] if weight else []
+    return [Position(weight * units, instrument) for units, instrument in positions] if weight else []
 
 
 def hedge(kit: Kit, parts: Parts, step: float, side: str) -> list[Position]:

@@ -116,19 +116,19 @@ class BasketRecord(Record):
 
     def _smile_gammas(self, legs: LognormalRisk, slopes: _Slopes) -> Array:
         """What the gammas gain because each vol is read at a forward that moves."""
-        tilts = legs.per_forward * legs.growth  # of the deviations, per unit of spot
+        std_dev_slopes = legs.per_forward * legs.growth  # of the deviations, per unit of spot
         gammas = np.diag((slopes.per_std_dev * legs.per_forward2 * legs.growth**2).sum(axis=1))
-        for leg in np.flatnonzero(tilts.any(axis=1)).tolist():
-            step = _SMILE_STEP * self.std_devs[leg].max() / abs(tilts[leg]).max()
+        for leg in np.flatnonzero(std_dev_slopes.any(axis=1)).tolist():
+            step = _SMILE_STEP * self.std_devs[leg].max() / abs(std_dev_slopes[leg]).max()
             gains = np.diff(self.std_devs[leg] ** 2, prepend=0.0)
-            moves = abs(np.diff(2.0 * self.std_devs[leg] * tilts[leg], prepend=0.0))
+            moves = abs(np.diff(2.0 * self.std_devs[leg] * std_dev_slopes[leg], prepend=0.0))
             step = min(step, 0.02 * np.min(gains / moves, where=gains * moves > 0.0, initial=np.inf))
             for signed in (step, -step) if step else ():
                 std_devs = self.std_devs.copy()
-                std_devs[leg] += signed * tilts[leg]
+                std_devs[leg] += signed * std_dev_slopes[leg]
                 moved = dataclasses.replace(self, std_devs=std_devs)._slopes(rough=True)
                 cross = (moved.per_forward * legs.growth).sum(axis=1) / (2.0 * signed)
-                gammas[leg] += cross + (moved.per_std_dev * tilts).sum(axis=1) / (2.0 * signed)
+                gammas[leg] += cross + (moved.per_std_dev * std_dev_slopes).sum(axis=1) / (2.0 * signed)
                 gammas[:, leg] += cross
         return 0.5 * (gammas + gammas.T)
 
@@ -145,13 +145,13 @@ class BasketRecord(Record):
         (legs, settlement), table, discount, parts = self.risk, self.table, self.discount, self.parts
         present, slopes = float(self.value()), self._slopes()
         per_forward = discount * (slopes.per_forward + slopes.per_std_dev * legs.per_forward)
-        held, per_std_dev = per_forward * self.forwards, discount * slopes.per_std_dev
+        per_log_forward, per_std_dev = per_forward * self.forwards, discount * slopes.per_std_dev
         per_spot = (table.leg == np.arange(len(self.units))[:, None]) * self.units[:, None]
         per_spot = per_spot * by_term(table, legs.growth) if len(table.leg) else per_spot
         deltas, vegas = (per_forward * legs.growth).sum(axis=1), (per_std_dev * legs.per_vol).sum(axis=1)
         gammas = discount * (per_spot @ slopes.terms.curvature @ per_spot.T + self._smile_gammas(legs, slopes))
         correlations = discount * slopes.per_correlation
-        theta = settlement.rate * present - (held * legs.drift + per_std_dev * legs.per_year).sum()
+        theta = settlement.rate * present - (per_log_forward * legs.drift + per_std_dev * legs.per_year).sum()
         numbers = {
             "NPV": present,
             "delta": deltas.sum(),
@@ -159,8 +159,8 @@ class BasketRecord(Record):
             "vega": vegas.sum(),
             "theta": theta,
             "thetaPerDay": theta / DAYS_PER_YEAR,
-            "rho": (held * legs.rate_time).sum() - present * settlement.time,
-            "dividendRho": -(held * legs.dividend_time).sum(),
+            "rho": (per_log_forward * legs.rate_time).sum() - present * settlement.time,
+            "dividendRho": -(per_log_forward * legs.dividend_time).sum(),
         }
         paid = parts.cash_per_strike and self._option(parts._replace(plain=0.0, cash=parts.cash_per_strike)).value()
         numbers["strikeSensitivity"] = discount * (slopes.terms.per_strike + paid)

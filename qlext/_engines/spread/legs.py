@@ -47,16 +47,16 @@ class SpreadTrade(NamedTuple):
     def correlation(self, market: Market) -> Numbers:
         return market.correlation(self.quoted_correlation.read(market.quoted_correlation), self.constant_correlation)
 
-    def risk(self, ageing: object) -> "SpreadRisk":
+    def risk(self, for_theta: object) -> "SpreadRisk":
         carries = self.long.read(Asset.carry), self.short.read(Asset.carry)
-        return SpreadRisk(*carries, self.payment.read(Discounting.settlement), ageing)
+        return SpreadRisk(*carries, self.payment.read(Discounting.settlement), for_theta)
 
 
 class SpreadRisk(NamedTuple):
     long: Any  # a `Carry`, or a `LognormalRisk`, which has the same fields and more
     short: Any
     settlement: Settlement
-    ageing: Any = None  # whatever else the engine needs for theta
+    for_theta: Any = None  # whatever else the engine needs for theta
 
 
 VolDerivatives = tuple[Numbers, Numbers, Numbers]  # per unit of the long leg's vol, the short's, and the correlation
@@ -75,11 +75,11 @@ class Spread(Record):
         return self.payoff.long * self.long_forward, self.payoff.short * self.short_forward
 
     def market_greeks(
-        self, value: Numbers, weighted: InForwards, ageing: Numbers, vols: VolDerivatives | None = None
+        self, value: Numbers, weighted: InForwards, time_derivative: Numbers, vols: VolDerivatives | None = None
     ) -> dict[str, Numbers]:
         """The Greeks by process, from an undiscounted value and its derivatives in the weighted forwards.
 
-        ``ageing`` is its derivative in the time to expiry, at fixed forwards.
+        ``time_derivative`` is its derivative in the time to expiry, at fixed forwards.
         """
         assert self.risk is not None
         (long, short, settlement, _), payoff, discount = self.risk, self.payoff, self.discount
@@ -100,7 +100,7 @@ class Spread(Record):
             "gamma2": gamma2,
             "crossGamma": cross,
             "gamma": gamma1 + gamma2 + 2.0 * cross,
-            "theta": settlement.rate * present - held1 * long.drift - held2 * short.drift - discount * ageing,
+            "theta": settlement.rate * present - held1 * long.drift - held2 * short.drift - discount * time_derivative,
             "rho": held1 * long.rate_time + held2 * short.rate_time - present * settlement.time,
             "dividendRho": -held1 * long.dividend_time - held2 * short.dividend_time,
             "strikeSensitivity": discount * weighted.strike,

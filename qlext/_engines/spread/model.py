@@ -108,11 +108,13 @@ class ModelSpread(Spread):
                 derivatives = _differences.derivatives_near_cusp(price, value, *trade, width, noise)
             else:
                 derivatives = _differences.forward_derivatives(price, value, *trade, width)
-            ageing = time and _differences.slope_within(
+            time_derivative = time and _differences.slope_within(
                 lambda t: amount * near(self._law(t))(*trade), time, 1e-3 * time, 0.0, np.inf
             )
         assert self.risk is not None
-        return self.market_greeks(value, derivatives, ageing * self.risk.ageing)  # the model's years per calendar year
+        return self.market_greeks(
+            value, derivatives, time_derivative * self.risk.for_theta
+        )  # the model's years per calendar year
 
     def error_estimate(self) -> float | None:
         parts = self.payoff.parts

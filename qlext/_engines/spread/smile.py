@@ -17,7 +17,7 @@ from qlext._errors import ARBITRAGE_POLICIES, ArbitragePolicy, report_arbitrage
 from qlext._market.asset import Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.dates import iso
-from qlext._market.distribution import Distributions
+from qlext._market.distribution import Marginals
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
 from qlext.formulas import _differences
@@ -42,7 +42,7 @@ def _check_repairs(policy: str, legs: Pair, swapped: bool, when: str) -> None:
         report_arbitrage(policy, "; ".join(findings), "accept the repair")
 
 
-class _Ageing(NamedTuple):
+class _TimeBump(NamedTuple):
     times: Sequence[float]  # each leg's
     step: float
     later: Pair
@@ -88,11 +88,11 @@ class _SmileSpread(Spread):
         assert self.risk is not None
         (side, strike, plain, cash, _), legs, rho = self.payoff.parts, self.legs, self.correlation
         weights, (f1, f2) = (self.payoff.long, self.payoff.short), self.weighted_forwards()
-        via = -1.0 if f1 - f2 > strike else 1.0
+        integrated_side = -1.0 if f1 - f2 > strike else 1.0
 
         def value(pair: Sequence[Marginal], at: float = strike, correlation: float = rho) -> float:
             long, short = map(Marginal.scaled, pair, weights)
-            return (plain or cash) * price(side, at, long, short, correlation, not plain, via)
+            return (plain or cash) * price(side, at, long, short, correlation, not plain, integrated_side)
 
         @functools.cache
         def moved(leg: int, forward: float, change: float = 0.0) -> Marginal:
@@ -113,11 +113,11 @@ class _SmileSpread(Spread):
         derivatives = _differences.forward_derivatives(
             lambda k, x1, x2: value((moved(0, x1), moved(1, x2)), k), centre, strike, f1, f2, width, rough
         )
-        times, step, later, earlier = self.risk.ageing
-        ageing = step and (value(later) - value(earlier)) / (2.0 * step)
+        times, step, later, earlier = self.risk.for_theta
+        time_derivative = step and (value(later) - value(earlier)) / (2.0 * step)
         per_correlation = _differences.correlation_slope(lambda r: value(legs, strike, r), rho)
         vols = per_vol(0, times[0]), per_vol(1, times[1]), per_correlation
-        return self.market_greeks(centre, derivatives, ageing, vols)
+        return self.market_greeks(centre, derivatives, time_derivative, vols)
 
     def details(self) -> dict[str, Any]:
         long, short = self.legs
@@ -162,8 +162,8 @@ class _SmileReader(StackReader[SpreadTrade]):
 
     most_in_a_job = 64
 
-    long: Distributions
-    short: Distributions
+    long: Marginals
+    short: Marginals
     swapped: bool
     expiry: int
     policy: str
@@ -186,7 +186,7 @@ class _SmileReader(StackReader[SpreadTrade]):
                 "policy": self.policy,
             }
             if is_live:
-                return _SmileSpread(**fields, risk=trades.risk(_read_ageing(sources, day, legs)) if risk else None)
+                return _SmileSpread(**fields, risk=trades.risk(_read_time_bump(sources, day, legs)) if risk else None)
             _check_repairs(self.policy, legs, self.swapped, f"for {iso(day)}")
             smiles, changes = zip(*map(functools.partial(_read_shocked, market, day), sources, forwards), strict=True)
         return _SmileScenarios(**fields, risk=None, smiles=smiles, changes=changes)
@@ -199,12 +199,12 @@ class _SmilePricer(SpreadPricer[_SmileSpread]):
     def __init__(self, on_arbitrage: str, **market: Any) -> None:
         super().__init__(**market)
         self._policy = choice("on_arbitrage", on_arbitrage, ARBITRAGE_POLICIES)
-        self._distributions = [Distributions(asset) for asset in self.assets]
-        self.kept = [source.kept for source in self._distributions]
+        self._marginals = [Marginals(asset) for asset in self.assets]
+        self.kept = [source.kept for source in self._marginals]
 
     def _reader(self, trade: SpreadTrade) -> _SmileReader:
         swapped = trade.payoff.swapped
-        long, short = self._distributions[::-1] if swapped else self._distributions
+        long, short = self._marginals[::-1] if swapped else self._marginals
         return _SmileReader(long, short, swapped, trade.long.day, self._policy)
 
     def stack_reader(self, trade: SpreadTrade) -> _SmileReader:
@@ -214,16 +214,16 @@ class _SmilePricer(SpreadPricer[_SmileSpread]):
         return self._reader(trades).read(trades, market, risk)
 
 
-def _read_ageing(sources: Sequence[Distributions], day: int, legs: Pair) -> _Ageing:
+def _read_time_bump(sources: Sequence[Marginals], day: int, legs: Pair) -> _TimeBump:
     long, short = sources
     times = long.asset.surface.time(day), short.asset.surface.time(day)
     if not (step := 2e-3 * min(times)):
-        return _Ageing(times, 0.0, legs, legs)
-    later, earlier = ((long.aged(day, years), short.aged(day, years)) for years in (step, -step))
-    return _Ageing(times, step, later, earlier)
+        return _TimeBump(times, 0.0, legs, legs)
+    later, earlier = ((long.at_other_time(day, years), short.at_other_time(day, years)) for years in (step, -step))
+    return _TimeBump(times, step, later, earlier)
 
 
-def _read_shocked(market: Market, day: int, source: Distributions, forward: Array) -> tuple[SampledSmile, Array]:
+def _read_shocked(market: Market, day: int, source: Marginals, forward: Array) -> tuple[SampledSmile, Array]:
     surface = source.asset.surface
     root_time = math.sqrt(surface.time(day))
     change = market.shift("vol", surface.handle) * root_time
