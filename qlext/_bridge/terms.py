@@ -18,11 +18,11 @@ PAYOFF_NAMES = {"plain": "plain vanilla", "cash": "cash-or-nothing", "asset": "a
 class Parts(NamedTuple):
     """Any supported payoff as ``plain`` plain options plus ``cash`` unit digitals, struck at ``trigger``."""
 
-    side: float
+    side: float  # +1 for a call, -1 for a put
     trigger: float
     plain: float
     cash: float
-    cash_per_strike: float
+    cash_per_strike: float  # how ``cash`` moves with the contract's strike, as an asset-or-nothing's does
 
 
 class Contract(NamedTuple):
@@ -89,10 +89,11 @@ def parts_of(terms: OptionTerms) -> Parts:
 def on_asset(terms: OptionTerms) -> Contract:
     """A contract on one weighted leg, with its payoff restated on the asset's own price."""
     contract = contract_of(terms)
-    (side, trigger, plain, cash, cash_per_strike), (weight,) = contract.parts, contract.weights
+    parts, (weight,) = contract.parts, contract.weights
     if weight == 1.0:
         return contract
-    parts = Parts(math.copysign(1.0, side * weight), trigger / weight, plain * abs(weight), cash, cash_per_strike)
+    side = math.copysign(1.0, parts.side * weight)
+    parts = parts._replace(side=side, trigger=parts.trigger / weight, plain=parts.plain * abs(weight))
     return contract._replace(parts=parts, strike=contract.strike / weight)
 
 

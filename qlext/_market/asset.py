@@ -11,7 +11,7 @@ from qlext._arguments import wrong_type
 from qlext._bridge import wheel
 from qlext._errors import PricingError
 from qlext._market.dates import iso, unwrapped_date
-from qlext._market.smile import strike_derivatives
+from qlext._market.smile import RELATIVE_STEP, strike_derivatives
 from qlext._market.sources import Curve, Quote, VolStructure, curve_discount, quote_value, surface_time, surface_vol
 from qlext.formulas._arrays import Numbers
 from qlext.formulas._kernels.entries import MAX_STD_DEV
@@ -40,10 +40,10 @@ class LognormalRisk(NamedTuple):
     drift: Numbers
     rate_time: Numbers
     dividend_time: Numbers
-    per_vol: Numbers = 0.0
-    per_year: Numbers = 0.0
-    per_forward: Numbers = 0.0
-    per_forward2: Numbers = 0.0
+    per_vol: Numbers = 0.0  # of a parallel shift in the surface
+    per_year: Numbers = 0.0  # of time to expiry
+    per_forward: Numbers = 0.0  # along the smile
+    per_forward2: Numbers = 0.0  # the second derivative along the smile
 
 
 class Asset:
@@ -143,8 +143,9 @@ class Asset:
         variance_per_year, time = self.surface.variance_rate_and_time(day, forward)
         if time == 0.0:
             return LognormalRisk(forward, std_dev, *carry)
-        root_time, std_dev_per_year = math.sqrt(time), std_dev and 0.5 * variance_per_year / std_dev
-        _, slope, curvature = strike_derivatives(self.surface.by_strike(day), forward, 1e-4 * forward)
+        root_time = math.sqrt(time)
+        std_dev_per_year = 0.5 * variance_per_year / std_dev if std_dev else 0.0
+        _, slope, curvature = strike_derivatives(self.surface.by_strike(day), forward, RELATIVE_STEP * forward)
         return LognormalRisk(
             forward, std_dev, *carry, root_time, std_dev_per_year, slope * root_time, curvature * root_time
         )

@@ -13,6 +13,7 @@ from qlext._market.sources import unreadable_vol
 
 _vol, _price = (wheel.method(ql.SmileSection, name) for name in ("volatility", "optionPrice"))
 _NO_LEVEL = 1e30  # QuantLib's null is above this
+_COUNTER_SHARE, _COUNTER_DAYS = 0.02, 3.0  # how far day counters differ: Actual/360 by 1.4%, and 30/360 by days
 _SETTLEMENT = 4.0  # days by which a section that has only a time may start late
 
 
@@ -38,7 +39,7 @@ def _require_expiry(name: str, section: ql.SmileSection, day: int) -> None:
     if own_day := day_of(section.exerciseDate()):
         matches, found = own_day == day, f"on {iso(own_day)}"
     else:  # allow for the day counter behind a section that has only a time
-        slack = 0.02 * expected + 3.0 / DAYS_PER_YEAR
+        slack = _COUNTER_SHARE * expected + _COUNTER_DAYS / DAYS_PER_YEAR
         matches, found = -slack - _SETTLEMENT / DAYS_PER_YEAR <= time - expected <= slack, f"in {time:.6g} years"
     if not matches:
         raise PricingError(

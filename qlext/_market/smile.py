@@ -15,7 +15,10 @@ from qlext.formulas._arrays import Array, Numbers, any_of
 
 Slope = Literal["central", "forward", "backward"]
 STENCILS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0.0)}
-_RELATIVE_STEP = 1e-4
+RELATIVE_STEP = 1e-4  # of a strike, for a difference: the fourth root of a float's precision, as a curvature needs
+_COLLAPSE = 1e-6  # a vol below this share of its neighbour's counts as 0
+_ROUNDING = 2e-15  # relative, in each of the differences between neighbouring vols
+_SAME_CURVATURE = 0.1  # where the central curvature is this near the smoother side's, there is no kink
 
 
 class Smile(NamedTuple):
@@ -41,9 +44,9 @@ class Smile(NamedTuple):
 
     def default_step(self, strike: Numbers, vol: Numbers) -> Numbers:
         if not self.normal:
-            return _RELATIVE_STEP * (strike + self.shift)
+            return RELATIVE_STEP * (strike + self.shift)
         size = np.maximum(abs(strike), vol * self.time**0.5)
-        return _RELATIVE_STEP * (size + 0.01 * (size == 0.0))
+        return RELATIVE_STEP * (size + 0.01 * (size == 0.0))
 
 
 class SmilePoint(NamedTuple):
@@ -77,7 +80,7 @@ class SlopeRule:
         if smile.is_outside(strike, first) or smile.is_outside(strike, second):
             raise OutOfRangeError
         before, after = (vol if end is strike else smile.vol(end) for end in (first, second))
-        collapsed = (vol < 1e-6 * before) | (vol < 1e-6 * after)
+        collapsed = (vol < _COLLAPSE * before) | (vol < _COLLAPSE * after)
         return SmilePoint(vol, (after - before) / (second - first), step, collapsed)
 
     def read(self, smile: Smile, strike: float, scale: float = 1.0) -> SmilePoint:
@@ -114,11 +117,11 @@ def strike_derivatives(read: Callable[[float], float], strike: float, step: floa
         up, far_up = read(strike + step) - centre, read(strike + 2.0 * step) - centre
     except OutOfRangeError:
         return centre, *_one_sided(read, strike, centre, step)
-    if abs(down) + abs(far_down) + abs(up) + abs(far_up) <= 4e-15 * abs(centre):  # flat, but for rounding
+    if abs(down) + abs(far_down) + abs(up) + abs(far_up) <= 2.0 * _ROUNDING * abs(centre):  # flat, but for rounding
         return centre, 0.0, 0.0
     left, middle, right = far_down - 2.0 * down, up + down, far_up - 2.0 * up
     smoother = left if abs(left) <= abs(right) else right
-    second_difference = middle if abs(middle - smoother) <= 0.1 * abs(middle) else smoother
+    second_difference = middle if abs(middle - smoother) <= _SAME_CURVATURE * abs(middle) else smoother
     return centre, 0.5 * (up - down) / step, second_difference / (step * step)
 
 
@@ -126,7 +129,7 @@ def _one_sided(read: Callable[[float], float], strike: float, centre: float, ste
     for signed in (-step, step):
         with contextlib.suppress(OutOfRangeError):
             near, far = read(strike + signed) - centre, read(strike + 2.0 * signed) - centre
-            if abs(near) + abs(far) <= 2e-15 * abs(centre):
+            if abs(near) + abs(far) <= _ROUNDING * abs(centre):
                 return 0.0, 0.0
             return (2.0 * near - 0.5 * far) / signed, (far - 2.0 * near) / (step * step)
     raise PricingError(f"the volatility can't be read on either side of strike {strike:.10g}; widen the surface")

@@ -11,7 +11,7 @@ import numpy as np
 from qlext._errors import PricingError
 from qlext._market.asset import Asset, LognormalRisk
 from qlext._market.dates import today
-from qlext._market.smile import strike_derivatives
+from qlext._market.smile import RELATIVE_STEP, strike_derivatives
 from qlext._market.sources import Curve, TermStructure
 from qlext.formulas._arrays import Array
 from qlext.formulas._kernels.entries import MAX_STD_DEV
@@ -75,7 +75,7 @@ def _day_risk(asset: Asset, day: int, forward: float, std_dev: float, normal: bo
         return LognormalRisk(forward, std_dev, *carry)
     variance_per_year, time = surface.variance_rate_and_time(day, forward)
     root_time, slope, curvature = math.sqrt(time), 0.0, 0.0
-    if step := 1e-4 * (max(abs(forward), std_dev) if normal else forward):
+    if step := RELATIVE_STEP * (max(abs(forward), std_dev) if normal else forward):
         _, slope, curvature = strike_derivatives(surface.by_strike(day), forward, step)
     std_dev_per_year = std_dev and 0.5 * variance_per_year / std_dev
     return LognormalRisk(

@@ -96,7 +96,8 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
 
     def price(self, terms: OptionTerms) -> tuple[float, Any]:
         """Three or four legs on one date go without the record where they can, which halves the time."""
-        (side, trigger, plain, cash, _), _, day, payment, weights = contract_of(terms)
+        contract = contract_of(terms)
+        parts, day, payment, weights = contract.parts, contract.expiry, contract.payment, contract.weights
         if not self.normal and 3 <= len(weights) == len(self.assets) <= 4 and is_one_date(terms) and day > today():
             try:
                 legs, discount = (
@@ -107,7 +108,9 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
                 return super().price(terms)
             amounts = [(weight * forward, std_dev) for weight, (forward, std_dev) in zip(weights, legs, strict=True)]
             correlation = self.correlation.value(day)
-            if (value := quick_value(Payoff(side, trigger, plain, cash), amounts, correlation)) is not None:
+            if (
+                value := quick_value(Payoff(parts.side, parts.trigger, parts.plain, parts.cash), amounts, correlation)
+            ) is not None:
                 return value * discount, (legs, correlation, discount)
         return super().price(terms)
 

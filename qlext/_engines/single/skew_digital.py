@@ -1,4 +1,4 @@
-"""Digitals on one asset, allowing for the smile's slope."""
+"""Digitals on one asset, allowing for the smile's slope, as in "Digital Option Analytics"."""
 
 from __future__ import annotations
 

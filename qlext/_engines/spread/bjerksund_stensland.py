@@ -1,4 +1,4 @@
-"""The closed-form lower bound on a lognormal spread."""
+"""The closed-form lower bound on a lognormal spread, of Bjerksund and Stensland (2014)."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The Caldana-Fusai lower bound, on lognormal legs or under a model."""
+"""The lower bound of Caldana and Fusai (2013), on lognormal legs or under a model."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ from qlext.formulas._fourier.law import Law
 from qlext.formulas._kernels import entries
 from qlext.models import Lognormal, Model
 
+_NEAR_SWAP = 0.1  # with F2 + K within this share of F2 from 0, a small move may swap the legs and change the rule
+
 
 def _lognormal(inputs: Inputs) -> Law:
     return Law(Lognormal(vol1=inputs.s1, vol2=inputs.s2, correlation=inputs.correlation), 1.0)
@@ -41,7 +43,7 @@ class _LowerBound(Method):
 
     def around(self, law: Law, side: float, digital: bool, *trade: float) -> Callable[[Law], Price]:
         strike, f1, f2 = trade
-        if self.bound == "optimal" or abs(f2 + strike) < 0.1 * f2:  # a small move may change the rule altogether
+        if self.bound == "optimal" or abs(f2 + strike) < _NEAR_SWAP * f2:
             return lambda other: self.under(other, side, digital)
         bound = lower_bound(law, side, strike, f1, f2, None, False)
         return lambda other: near(bound, other, side)

@@ -82,13 +82,20 @@ class Spread(Record):
         ``time_derivative`` is its derivative in the time to expiry, at fixed forwards.
         """
         assert self.risk is not None
-        (long, short, settlement, _), payoff, discount = self.risk, self.payoff, self.discount
-        per_long, per_short = payoff.long * long.growth, payoff.short * short.growth  # weighted forward per spot
+        long, short, settlement = self.risk.long, self.risk.short, self.risk.settlement
+        payoff, discount = self.payoff, self.discount
         f1, f2 = self.weighted_forwards()
-        present, held1, held2 = discount * value, discount * weighted.f1 * f1, discount * weighted.f2 * f2
-        delta1, delta2 = discount * weighted.f1 * per_long, discount * weighted.f2 * per_short
-        gamma1, gamma2 = discount * weighted.f11 * per_long**2, discount * weighted.f22 * per_short**2
-        cross = discount * weighted.f12 * per_long * per_short
+        present = discount * value
+        per_log_f1 = discount * weighted.f1 * f1
+        per_log_f2 = discount * weighted.f2 * f2
+        f1_per_spot = payoff.long * long.growth
+        f2_per_spot = payoff.short * short.growth
+        delta1 = discount * weighted.f1 * f1_per_spot
+        delta2 = discount * weighted.f2 * f2_per_spot
+        gamma1 = discount * weighted.f11 * f1_per_spot**2
+        gamma2 = discount * weighted.f22 * f2_per_spot**2
+        cross = discount * weighted.f12 * f1_per_spot * f2_per_spot
+        carry = per_log_f1 * long.drift + per_log_f2 * short.drift
         if payoff.swapped:
             delta1, delta2, gamma1, gamma2 = delta2, delta1, gamma2, gamma1
         greeks = {
@@ -100,9 +107,9 @@ class Spread(Record):
             "gamma2": gamma2,
             "crossGamma": cross,
             "gamma": gamma1 + gamma2 + 2.0 * cross,
-            "theta": settlement.rate * present - held1 * long.drift - held2 * short.drift - discount * time_derivative,
-            "rho": held1 * long.rate_time + held2 * short.rate_time - present * settlement.time,
-            "dividendRho": -held1 * long.dividend_time - held2 * short.dividend_time,
+            "theta": settlement.rate * present - carry - discount * time_derivative,
+            "rho": per_log_f1 * long.rate_time + per_log_f2 * short.rate_time - present * settlement.time,
+            "dividendRho": -per_log_f1 * long.dividend_time - per_log_f2 * short.dividend_time,
             "strikeSensitivity": discount * weighted.strike,
         }
         if vols is not None:

@@ -22,6 +22,11 @@ from qlext.formulas._fourier.law import FREQUENCIES, Law
 from qlext.models import Lognormal, Model
 
 Price = Callable[[float, float, float], float]  # undiscounted, from the strike and the two weighted forwards
+# A difference's step is a fortieth of the law's width. If the characteristic function is still above exp(-12), about
+# 6e-6, at the matching frequency, the density has detail finer than that step. The level was chosen by experiment.
+_STEP_FREQUENCY, _NEGLIGIBLE_LOG_SIZE = 40.0, -12.0
+_PRICE_NOISE = 1e-12  # rounding in an inversion, relative to the amounts at stake
+_TIME_STEP = 1e-3  # of the time to expiry
 _SAMPLE_POINTS = np.array([[1.0, 0.0, 0.7, 3.0], [0.0, 1.0, -1.3, 2.0]], complex)  # of u1 and u2
 
 
@@ -90,31 +95,34 @@ class ModelSpread(Spread):
             return value
 
     def greeks(self) -> dict[str, Numbers]:
+        """Differences of the price, all on the nodes that the price itself settled on."""
+        assert self.risk is not None
+        parts, time = self.payoff.parts, self.time
         trade = strike, f1, f2 = self._trade()
+        amount = parts.plain or parts.cash
         with np.errstate(all="ignore"):
-            parts, time, law = self.payoff.parts, self.time, self._law(self.time)
-            near, amount = self.inversion.around(law, parts.side, not parts.plain, *trade), parts.plain or parts.cash
-            unit_price = near(law)
+            law = self._law(time)
+            under_nearby_law = self.inversion.around(law, parts.side, not parts.plain, *trade)
+            unit_price = under_nearby_law(law)
 
             def price(*moved: float) -> float:
                 return amount * unit_price(*moved)
 
+            def at_time(other: float) -> float:
+                return amount * under_nearby_law(self._law(other))(*trade)
+
             value = price(*trade)
-            level1, level2 = f1 - min(strike, 0.0), f2 + max(strike, 0.0)
-            log_width, envelope = law.decay((f1 / level1, -f2 / level2))
+            level1, level2 = f1 - min(strike, 0.0), f2 + max(strike, 0.0)  # the strike joins the leg that it adds to
+            log_width, log_envelope = law.decay((f1 / level1, -f2 / level2))
             width = min(level1, level2) * log_width
-            if log_width and np.interp(40.0 / log_width, FREQUENCIES, envelope) > -12.0:  # detail finer than a step
-                noise = 1e-12 * abs(amount) * (level1 + level2 if parts.plain else 1.0)
+            if log_width and np.interp(_STEP_FREQUENCY / log_width, FREQUENCIES, log_envelope) > _NEGLIGIBLE_LOG_SIZE:
+                noise = _PRICE_NOISE * abs(amount) * (level1 + level2 if parts.plain else 1.0)
                 derivatives = _differences.derivatives_near_cusp(price, value, *trade, width, noise)
             else:
                 derivatives = _differences.forward_derivatives(price, value, *trade, width)
-            time_derivative = time and _differences.slope_within(
-                lambda t: amount * near(self._law(t))(*trade), time, 1e-3 * time, 0.0, np.inf
-            )
-        assert self.risk is not None
-        return self.market_greeks(
-            value, derivatives, time_derivative * self.risk.for_theta
-        )  # the model's years per calendar year
+            per_model_year = _differences.slope_within(at_time, time, _TIME_STEP * time, 0.0, np.inf) if time else 0.0
+        model_years_per_year = self.risk.for_theta
+        return self.market_greeks(value, derivatives, per_model_year * model_years_per_year)
 
     def error_estimate(self) -> float | None:
         parts = self.payoff.parts

@@ -1,4 +1,4 @@
-"""The exact lognormal spread."""
+"""The exact lognormal spread. With a fixed rule, it is the scheme of van den Berg's "Digital Spread Options"."""
 
 from __future__ import annotations
 
@@ -15,6 +15,10 @@ from qlext.formulas._fixed_spread import fixed_rule_value, node_columns
 from qlext.formulas._kernels import entries
 from qlext.formulas._rules import Rule, check_rule
 
+# What rounding can do, relative to F1 + F2 + |K|, to the cash amount, and to each forward. Each is a few tens of
+# floating-point steps, or a few for the forwards, and the tests check that the estimate covers the reference errors.
+_PLAIN_ROUNDING, _DIGITAL_ROUNDING, _FORWARD_ROUNDING = 1e-14, 1e-13, 1e-15
+
 
 class _Adaptive(KernelMethod):
     def error(self, inputs: Inputs) -> float:
@@ -22,8 +26,8 @@ class _Adaptive(KernelMethod):
         *spread, plain, cash = inputs
         option, digital = entries.fine_prices.call(*spread)
         partial, size = self.derivatives(inputs), inputs.f1 + inputs.f2 + abs(inputs.strike)
-        rounding = 1e-14 * (abs(plain) * size + 10.0 * abs(cash))
-        rounding += 1e-15 * (abs(partial.f1) * inputs.f1 + abs(partial.f2) * inputs.f2)
+        rounding = _PLAIN_ROUNDING * abs(plain) * size + _DIGITAL_ROUNDING * abs(cash)
+        rounding += _FORWARD_ROUNDING * (abs(partial.f1) * inputs.f1 + abs(partial.f2) * inputs.f2)
         return abs(self.value(inputs) - (plain * option + cash * digital)) + rounding
 
 

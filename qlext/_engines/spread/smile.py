@@ -1,4 +1,4 @@
-"""The spread engine that uses both legs' whole smiles."""
+"""The spread engine that uses both legs' whole smiles: implied distributions, joined by a Gaussian copula."""
 
 from __future__ import annotations
 
@@ -27,6 +27,12 @@ from qlext.formulas._copula.sampling import SampledSmile
 from qlext.formulas._copula.spread import price
 
 _MATERIAL = 1e-4  # a repair matters if it moves a vanilla by this much of the forward
+
+# The steps of the Greeks' differences. They were chosen by experiment, and the tests against real moves hold them.
+_VOL_STEP, _LEAST_VOL_STEP = 0.003, 1e-5  # of the leg's or the spread's deviation, whichever is narrower; and absolute
+_TIME_STEP = 2e-3  # of the time to expiry
+# A fourth difference above the sum of these shows that the repair changes its form within the step.
+_KINK_OF_WIDTH, _KINK_OF_FORWARDS, _KINK_OF_CASH = 3e-6, 2e-7, 3e-5
 
 Pair = tuple[Marginal, Marginal]  # the long leg and the short
 
@@ -86,37 +92,42 @@ class _SmileSpread(Spread):
 
     def _greeks(self) -> dict[str, Numbers]:
         assert self.risk is not None
-        (side, strike, plain, cash, _), legs, rho = self.payoff.parts, self.legs, self.correlation
-        weights, (f1, f2) = (self.payoff.long, self.payoff.short), self.weighted_forwards()
-        integrated_side = -1.0 if f1 - f2 > strike else 1.0
+        parts, legs, rho = self.payoff.parts, self.legs, self.correlation
+        strike, weights, forwards = parts.trigger, (self.payoff.long, self.payoff.short), self.weighted_forwards()
+        f1, f2 = forwards
+        integrated_side = -1.0 if f1 - f2 > strike else 1.0  # the same in every price that is differenced
+        width = _differences.spread_width(f1, f2, legs[0].width, legs[1].width, rho)
 
         def value(pair: Sequence[Marginal], at: float = strike, correlation: float = rho) -> float:
             long, short = map(Marginal.scaled, pair, weights)
-            return (plain or cash) * price(side, at, long, short, correlation, not plain, integrated_side)
+            unit = price(parts.side, at, long, short, correlation, not parts.plain, integrated_side)
+            return (parts.plain or parts.cash) * unit
 
         @functools.cache
         def moved(leg: int, forward: float, change: float = 0.0) -> Marginal:
             return Marginal(legs[leg].smile.shifted(change), forward / weights[leg])
 
+        def at_forwards(at: float, long: float, short: float) -> float:
+            return value((moved(0, long), moved(1, short)), at)
+
         def per_vol(leg: int, time: float) -> float:
             def shifted(change: float) -> float:
-                return value([moved(i, f, change if i == leg else 0.0) for i, f in enumerate((f1, f2))])
+                return value([moved(i, forward, change if i == leg else 0.0) for i, forward in enumerate(forwards)])
 
-            step = max(0.003 * min(legs[leg].width or 1.0, width / (f1, f2)[leg]), 1e-5)
-            return math.sqrt(time) * _differences.slope_within(
-                shifted, 0.0, step, -legs[leg].smile.std_dev.min(), math.inf
-            )
+            step = max(_VOL_STEP * min(legs[leg].width or 1.0, width / forwards[leg]), _LEAST_VOL_STEP)
+            lowest = -legs[leg].smile.std_dev.min()
+            return math.sqrt(time) * _differences.slope_within(shifted, 0.0, step, lowest, math.inf)
 
         centre = value(legs)
-        width = _differences.spread_width(f1, f2, legs[0].width, legs[1].width, rho)
-        rough = abs(plain) * (3e-6 * width + 2e-7 * (f1 + f2)) + abs(cash) * 3e-5  # the repair may change its form
-        derivatives = _differences.forward_derivatives(
-            lambda k, x1, x2: value((moved(0, x1), moved(1, x2)), k), centre, strike, f1, f2, width, rough
+        kink = (
+            abs(parts.plain) * (_KINK_OF_WIDTH * width + _KINK_OF_FORWARDS * (f1 + f2))
+            + abs(parts.cash) * _KINK_OF_CASH
         )
-        times, step, later, earlier = self.risk.for_theta
-        time_derivative = step and (value(later) - value(earlier)) / (2.0 * step)
-        per_correlation = _differences.correlation_slope(lambda r: value(legs, strike, r), rho)
-        vols = per_vol(0, times[0]), per_vol(1, times[1]), per_correlation
+        derivatives = _differences.forward_derivatives(at_forwards, centre, strike, f1, f2, width, kink)
+        bump = self.risk.for_theta
+        time_derivative = (value(bump.later) - value(bump.earlier)) / (2.0 * bump.step) if bump.step else 0.0
+        per_correlation = _differences.correlation_slope(lambda other: value(legs, strike, other), rho)
+        vols = per_vol(0, bump.times[0]), per_vol(1, bump.times[1]), per_correlation
         return self.market_greeks(centre, derivatives, time_derivative, vols)
 
     def details(self) -> dict[str, Any]:
@@ -217,7 +228,7 @@ class _SmilePricer(SpreadPricer[_SmileSpread]):
 def _read_time_bump(sources: Sequence[Marginals], day: int, legs: Pair) -> _TimeBump:
     long, short = sources
     times = long.asset.surface.time(day), short.asset.surface.time(day)
-    if not (step := 2e-3 * min(times)):
+    if not (step := _TIME_STEP * min(times)):
         return _TimeBump(times, 0.0, legs, legs)
     later, earlier = ((long.at_other_time(day, years), short.at_other_time(day, years)) for years in (step, -step))
     return _TimeBump(times, step, later, earlier)
