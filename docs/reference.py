@@ -6,15 +6,12 @@ import textwrap
 from pathlib import Path
 
 import qlext
-from qlext._analysis.replicate import Replication
-from qlext._books.book import Failure
-from qlext._validation.report import Report, Row
 
-INTRODUCTION = """# Reference
+INTRODUCTION = """# API reference
 
 Every public name, as `python docs/reference.py` writes it from the docstrings. An instrument's Greeks are under
 [conventions](conventions.md#greeks)."""
-RETURNED = (Report, Row, Replication, Failure)
+RETURNED = (qlext.AttachedInstrument, qlext.Failure, qlext.Position, qlext.Replication, qlext.Report, qlext.Row)
 
 
 def signature(name, value):
@@ -65,11 +62,12 @@ def page():
         if module is qlext:
             parts.append("`__version__` is the release, as a string.")
         for name in module.__all__:
-            if not inspect.ismodule(value := getattr(module, name)):
+            if not inspect.ismodule(value := getattr(module, name)) and value not in RETURNED:
                 parts += entry(name, value)
-    parts += ["## Returned objects", "These are returned to you, and aren't imported or built."]
-    for kind in RETURNED:
-        parts += entry(kind.__name__, kind, is_called=False)
+    parts += ["## Returned objects", "These are returned to you. Import them from `qlext` for annotations."]
+    for name in qlext.__all__:
+        if getattr(qlext, name) in RETURNED:
+            parts += entry(name, getattr(qlext, name), is_called=False)
     return "\n\n".join(parts) + "\n"
 
 
