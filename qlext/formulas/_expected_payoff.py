@@ -1,4 +1,10 @@
-"""Single-asset quadrature: a payoff times the lognormal density."""
+"""Single-asset quadrature: a payoff times the lognormal density.
+
+With S = F exp(s z - s^2 / 2), the value is the integral of payoff(S) n(z) over the standard normal z.
+
+Source: section 4.8.4, "Example Quadrature - Digital Option", of a textbook whose title we don't have. `Midpoint`
+reproduces its 0.425493. The adaptive rule is our own.
+"""
 
 import itertools
 import math
@@ -11,18 +17,26 @@ from qlext._arguments import count, positive, real, wrong_type
 from qlext._errors import PricingError
 from qlext.formulas._kernels.entries import MAX_STD_DEV
 from qlext.formulas._kernels.primitives import INV_SQRT_2PI
-from qlext.formulas._rules import MAX_NODES, GaussLegendre, Rule, check_rule, nodes_of
+from qlext.formulas._rules import MAX_NODES, MAX_SCORE, GaussLegendre, Rule, check_rule, nodes_of
 from qlext.formulas._search import searched_integral
 
 PayoffFunction = Callable[[float], float]
 
-_CORE = 8.0  # standard deviations that are always integrated
-_LIMIT = 37.0  # where the density underflows
-_TOLERANCE = 1e-9
+_CORE = 8.0  # standard deviations that are always integrated; N(-8) = 6e-16
+_TAIL_STEP = 3.0  # standard deviations in each further piece
+_MAX_EXPONENT = 650.0  # exp overflows at 709.8, and this leaves room for the forward
+# Relative errors, chosen in steps up from a double's precision. tests/test_single_asset.py holds the result.
+_ROUNDING = 1e-15
+_TAIL_TOLERANCE = 1e-14  # asked of a piece of tail, against the whole
+_NEGLIGIBLE = 1e-13  # a piece of tail this small is the last
+_PIECE_TOLERANCE = 1e-12  # asked of each piece, against itself
+_TOLERANCE = 1e-9  # a total error above this is refused
+_BESIDE_JUMP = 1e-6  # how far to each side of a breakpoint the integrand is read, in standard deviations
 _MAX_BREAKPOINTS = 100_000
 
 
 def _scores(prices: Iterable[float], forward: float, std_dev: float) -> list[float]:
+    """The z that gives each positive price."""
     return [math.log(price / forward) / std_dev + 0.5 * std_dev for price in prices if price / forward > 0.0]
 
 
@@ -41,39 +55,49 @@ def adaptive(
         return _paid(payoff, forward), 0.0
 
     def integrand(z: float) -> float:
-        return _paid(payoff, forward * math.exp(std_dev * (z - 0.5 * std_dev))) * math.exp(-0.5 * z * z)
-
-    def piece(start: float, end: float, floor: float = 0.0) -> tuple[float, float]:
-        low, high = sorted((start, end))
-        if search:
-            return searched_integral(integrand, low, high, 1e-15 * scale, floor)
-        return scipy.integrate.quad(integrand, low, high, epsabs=floor, epsrel=1e-12, limit=200, full_output=1)[:2]
+        price = forward * math.exp(std_dev * (z - 0.5 * std_dev))
+        return _paid(payoff, price) * math.exp(-0.5 * z * z)
 
     # Rounding in the price shows in the payoff at the payoff's own scale, however small the option's value.
-    scale = max(abs(_paid(payoff, forward * ratio)) for ratio in (0.5, 2.0))
-    cuts = [z for z in _scores(breakpoints, forward, std_dev) if abs(z) < _LIMIT]
-    edges = sorted({-_CORE, 0.0, _CORE + std_dev, *cuts})
-    pieces = [piece(low, high) for low, high in itertools.pairwise(edges)]
+    payoff_scale = max(abs(_paid(payoff, forward * ratio)) for ratio in (0.5, 2.0))
+
+    def integrate(start: float, end: float, absolute_tolerance: float = 0.0) -> tuple[float, float]:
+        low, high = sorted((start, end))
+        if search:
+            return searched_integral(integrand, low, high, noise=_ROUNDING * payoff_scale, floor=absolute_tolerance)
+        return scipy.integrate.quad(
+            integrand, low, high, epsabs=absolute_tolerance, epsrel=_PIECE_TOLERANCE, limit=200, full_output=1
+        )[:2]
+
+    cuts = [z for z in _scores(breakpoints, forward, std_dev) if abs(z) < MAX_SCORE]
+    edges = sorted({-_CORE, 0.0, _CORE + std_dev, *cuts})  # a payoff that grows like S has its weight about z = s
+    pieces = [integrate(low, high) for low, high in itertools.pairwise(edges)]
     size = sum(abs(value) for value, _ in pieces)
-    for edge, step in ((edges[0], -3.0), (edges[-1], 3.0)):  # a fast-growing payoff has its weight further out
+
+    # A payoff that grows faster has its weight further out, so each tail is followed until it adds nothing.
+    for edge, step in ((edges[0], -_TAIL_STEP), (edges[-1], _TAIL_STEP)):
         while True:
-            pieces.append(piece(edge, edge + step, 1e-14 * size))
-            size += abs(pieces[-1][0])
+            tail, tail_error = integrate(edge, edge + step, _TAIL_TOLERANCE * size)
+            pieces.append((tail, tail_error))
+            size += abs(tail)
             edge += step
-            if abs(pieces[-1][0]) <= 1e-13 * size:
+            if abs(tail) <= _NEGLIGIBLE * size:
                 break
-            if abs(edge) > _LIMIT + 6.0 or std_dev * (edge + step - 0.5 * std_dev) > 650.0:
+            next_exponent = std_dev * (edge + step - 0.5 * std_dev)
+            if abs(edge) > MAX_SCORE + 2.0 * _TAIL_STEP or next_exponent > _MAX_EXPONENT:
                 raise PricingError("payoff grows too fast for its expected value to converge; cap it")
+
     error = sum(error for _, error in pieces)
-    if error > _TOLERANCE * size + 1e-13 * scale:
+    if error > _TOLERANCE * size + _NEGLIGIBLE * payoff_scale:
         raise PricingError(
             f"the integral of payoff doesn't converge (error {error:.1e} on {size:.1e}); give the prices "
             "where it jumps or has a kink as breakpoints"
         )
-    # ... and in where a jump falls, which matters as the density narrows.
-    error += 1e-15 * (size + scale) + sum(
-        1e-15 * (abs(integrand(z - 1e-6)) + abs(integrand(z + 1e-6))) / std_dev for z in cuts
-    )
+    rounding_in_payoff = _ROUNDING * (size + payoff_scale)
+    # Rounding in the price also moves a jump, by more standard deviations as the density narrows.
+    jump_heights = (abs(integrand(z - _BESIDE_JUMP)) + abs(integrand(z + _BESIDE_JUMP)) for z in cuts)
+    rounding_in_jumps = sum(_ROUNDING * height / std_dev for height in jump_heights)
+    error += rounding_in_payoff + rounding_in_jumps
     return INV_SQRT_2PI * math.fsum(value for value, _ in pieces), INV_SQRT_2PI * error
 
 
@@ -140,8 +164,9 @@ def expected_payoff(
     cuts = [real(f"breakpoints[{i}]", price) for i, price in enumerate(listed)]
     if isinstance(check_rule(rule), GaussLegendre) and rule is not None:
         count("points times the pieces between breakpoints", rule.points * (len(cuts) + 1), MAX_NODES)
-    market = positive("forward", forward), real("std_dev", std_dev, 0.0, MAX_STD_DEV)
+    forward = positive("forward", forward)
+    std_dev = real("std_dev", std_dev, 0.0, MAX_STD_DEV)
     discount = positive("discount", discount)
     if rule is None:
-        return discount * adaptive(payoff, *market, cuts, search=True)[0]
-    return discount * undiscounted(payoff, *market, cuts, rule)
+        return discount * adaptive(payoff, forward, std_dev, cuts, search=True)[0]
+    return discount * undiscounted(payoff, forward, std_dev, cuts, rule)

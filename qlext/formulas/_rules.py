@@ -4,15 +4,16 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from qlext._arguments import count, positive, real, wrong_type
-from qlext.formulas._arrays import Array
+from qlext.formulas._arrays import Array, Numbers
 
 MAX_NODES = 5_000_000
+MAX_SCORE = 37.0  # the normal density is 2e-298 here, and underflows soon after
 
 
 class Nodes(NamedTuple):
@@ -24,7 +25,7 @@ class Nodes(NamedTuple):
     width: Array  # in price
 
 
-def normal_pdf(x: Any) -> Any:
+def normal_pdf(x: Numbers) -> Numbers:
     return np.exp(-0.5 * np.square(x)) / math.sqrt(2.0 * math.pi)
 
 
@@ -46,16 +47,18 @@ class GaussLegendre:
 
     def __post_init__(self) -> None:
         count("points", self.points, 50_000)  # finding the nodes takes time in their square
-        real("bound", positive("bound", self.bound), 0.0, 37.0)
+        real("bound", positive("bound", self.bound), 0.0, MAX_SCORE)
 
     def _nodes(self, forward: float, std_dev: float, cuts: Sequence[float] = ()) -> Nodes:
-        edges = np.array([-self.bound, *sorted(z for z in set(cuts) if abs(z) < self.bound), self.bound], float)
-        x, weights = legendre(self.points)
-        half = 0.5 * np.diff(edges)[:, None]
-        score = (edges[:-1, None] + half * (1.0 + x)).ravel()
+        inner_cuts = sorted(z for z in set(cuts) if abs(z) < self.bound)
+        edges = np.array([-self.bound, *inner_cuts, self.bound], float)
+        unit_nodes, unit_weights = legendre(self.points)
+        half_widths = 0.5 * np.diff(edges)[:, None]
+        score = (edges[:-1, None] + half_widths * (1.0 + unit_nodes)).ravel()
+        weights = (half_widths * unit_weights).ravel()
         point = forward * np.exp(std_dev * (score - 0.5 * std_dev))
-        stretch = point * (std_dev or 1.0)  # d point / d score; it cancels, so a certain asset needs no case
-        return Nodes(point, score, normal_pdf(score) / stretch, (half * weights).ravel() * stretch)
+        jacobian = point * (std_dev or 1.0)  # d point / d score; it cancels, so a certain asset needs no case
+        return Nodes(point=point, score=score, density=normal_pdf(score) / jacobian, width=weights * jacobian)
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,8 @@ class Midpoint:
     def _nodes(self, forward: float, std_dev: float, cuts: Sequence[float] = ()) -> Nodes:
         point = self.lower + self.step * (np.arange(self.points) + 0.5)
         score = np.log(point / forward) / std_dev + 0.5 * std_dev
-        return Nodes(point, score, normal_pdf(score) / (point * std_dev), np.full(self.points, float(self.step)))
+        density = normal_pdf(score) / (point * std_dev)
+        return Nodes(point=point, score=score, density=density, width=np.full(self.points, float(self.step)))
 
 
 Rule = GaussLegendre | Midpoint

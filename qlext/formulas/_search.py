@@ -17,6 +17,8 @@ _WIDEST = 1.0 / 32.0  # so that nodes are at most 0.003 apart
 _NARROWEST = 1e-14
 _INSIDE = 2e-14  # the range's own ends may be steps, so they are read from just inside
 _MAX_CELLS = 100_000
+_SAFETY = 4.0  # a cell's error is taken as this many times its last two coefficients: a margin, not a bound
+_CELL_TOLERANCE = 1e-14  # of the whole integral
 
 
 def searched_integral(
@@ -31,12 +33,18 @@ def searched_integral(
         while len(starts):
             nodes = np.minimum(np.maximum(starts[:, None] + widths[:, None] * _NODES, low + _INSIDE), high - _INSIDE)
             values = np.array(list(map(function, nodes.ravel().tolist()))).reshape(nodes.shape)
-            areas, roughness = widths * (values @ _WEIGHTS), abs(values @ _TO_SERIES[-2:].T).sum(axis=1)
-            size, cells = max(size, abs(areas).sum()), cells + len(starts)
-            errors = 4.0 * widths * roughness
-            split = (errors > max(1e-14 * size, 0.1 * floor)) & (roughness > noise) & (widths > _NARROWEST)
-            split &= cells < _MAX_CELLS
-            total, error = total + areas[~split].sum(), error + errors[~split].sum()
-            widths = np.tile(0.5 * widths[split], 2)
-            starts = np.concatenate([starts[split], starts[split] + widths[: split.sum()]])
+            areas = widths * (values @ _WEIGHTS)
+            roughness = abs(values @ _TO_SERIES[-2:].T).sum(axis=1)
+            errors = _SAFETY * widths * roughness
+            size = max(size, abs(areas).sum())
+            cells += len(starts)
+
+            is_inaccurate = errors > max(_CELL_TOLERANCE * size, 0.1 * floor)
+            can_improve = (roughness > noise) & (widths > _NARROWEST) & (cells < _MAX_CELLS)
+            split = is_inaccurate & can_improve
+            total += areas[~split].sum()
+            error += errors[~split].sum()
+            halves = 0.5 * widths[split]
+            starts = np.concatenate([starts[split], starts[split] + halves])
+            widths = np.tile(halves, 2)
     return float(total), float(error)

@@ -1,4 +1,11 @@
-"""Single-asset options on a smile: Black or Bachelier values, and the skew term that a digital needs."""
+"""Single-asset options on a smile: Black or Bachelier values, and the skew term that a digital needs.
+
+A digital call is minus the call's derivative in the strike, and the deviation s moves with the strike. So it is
+N(d2) - vega * ds/dK, where the vega to s is K n(d2) under Black's model and n(d2) under Bachelier's.
+
+Source: "Digital Option Analytics", an article that refers to finpricing.com. It gives formulas but no numbers, so the
+0.499867 below is our own worked value.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,20 +16,23 @@ from numpy.typing import ArrayLike
 from qlext._arguments import choice, flag
 from qlext._errors import ARBITRAGE_POLICIES, report_arbitrage
 from qlext.formulas import _arrays
+from qlext.formulas._arrays import Numbers
 from qlext.formulas._columns import require_aligned
 from qlext.formulas._rules import normal_pdf
 
+_NO_DEVIATION = 1e-100  # at or below this the outcome is certain; its square doesn't underflow
+_CERTAIN_D = 1e10  # stands for an infinite d2, so that d2 * n(d2) is 0 rather than NaN
 _ROUNDING = 1e-12  # a probability this close to [0, 1] is inside it
 
 
 class Sensitivities(NamedTuple):
     """Partial derivatives of an undiscounted value, in the arguments of `SmileOption`."""
 
-    forward: Any
-    gamma: Any
-    std_dev: Any
-    slope: Any
-    strike: Any
+    forward: Numbers
+    gamma: Numbers  # the second derivative in the forward
+    std_dev: Numbers
+    slope: Numbers
+    strike: Numbers
 
 
 class SmileOption:
@@ -30,74 +40,103 @@ class SmileOption:
 
     ``slope`` is d std_dev / d strike. With ``normal``, ``std_dev`` is absolute and ``shift`` is ignored.
     Without any deviation, an option at the strike is exercised only where ``inclusive``.
+
+    ``plain`` is the plain option. ``flat_digital`` is the digital without the skew term, and ``implied`` with it.
+    ``is_arbitrage`` says whether that is outside [0, 1], and ``digital`` is what to use, given ``clip``.
     """
 
     def __init__(
         self,
-        side: Any,
-        strike: Any,
-        forward: Any,
-        std_dev: Any,
-        slope: Any = 0.0,
+        side: Numbers,
+        strike: Numbers,
+        forward: Numbers,
+        std_dev: Numbers,
+        slope: Numbers = 0.0,
         *,
         normal: bool = False,
-        shift: Any = 0.0,
+        shift: Numbers = 0.0,
         clip: bool = False,
-        inclusive: Any = False,
+        inclusive: Numbers = False,
     ) -> None:
         ndtr = scipy.special.ndtr
         with np.errstate(all="ignore"):
             intrinsic = side * (forward - strike)
-            live = (std_dev > 1e-100) & (normal | (strike + shift > 0.0))
-            s = np.where(live, std_dev, 1.0)
-            # A normal smile is the same algebra with a and k at 1.
-            a, k = (1.0, 1.0) if normal else (np.where(live, forward + shift, 1.0), np.where(live, strike + shift, 1.0))
-            d = (forward - strike) / s if normal else np.log(a / k) / s - 0.5 * s
-            if _arrays.any_of(np.logical_not(live)):
-                certain = np.where((intrinsic > 0.0) | (inclusive & (intrinsic == 0.0)), side, -side)
-                d = np.where(live, d, certain * 1e10)
-            d = np.minimum(np.maximum(d, -1e10), 1e10)
-            d1 = d if normal else d + s
-            density = normal_pdf(d)
-            self.flat_digital = ndtr(side * d)
-            self._exercised = self.flat_digital if normal else ndtr(side * d1)
-            if normal:
-                plain = intrinsic * self.flat_digital + s * density
-            else:
-                plain = np.where(live, side * (a * self._exercised - k * self.flat_digital), intrinsic)
-            self.plain = np.maximum(plain, 0.0)
-            self.implied = self.flat_digital - side * k * slope * density
-            self.is_arbitrage = np.abs(self.implied - 0.5) > 0.5 + _ROUNDING
-            self._clipped = self.is_arbitrage & clip
-            inside = np.minimum(np.maximum(self.implied, 0.0), 1.0)
-            self.digital = inside if clip else np.where(self.is_arbitrage, self.implied, inside)
-        self._terms = side, a, k, s, slope, d, d1, density, normal
+            is_uncertain = (std_dev > _NO_DEVIATION) & (normal | (strike + shift > 0.0))
+            std_dev = np.where(is_uncertain, std_dev, 1.0)  # 1 is a placeholder, here and below
 
-    def value(self, plain: Any, cash: Any) -> Any:
+            shifted_forward: Numbers
+            shifted_strike: Numbers
+            if normal:  # Bachelier's skew term and Greeks are Black's, with these two at 1 and d1 = d2
+                shifted_forward = shifted_strike = 1.0
+                d2 = (forward - strike) / std_dev
+            else:
+                shifted_forward = np.where(is_uncertain, forward + shift, 1.0)
+                shifted_strike = np.where(is_uncertain, strike + shift, 1.0)
+                d2 = np.log(shifted_forward / shifted_strike) / std_dev - 0.5 * std_dev
+            if _arrays.any_of(np.logical_not(is_uncertain)):
+                is_exercised = (intrinsic > 0.0) | (inclusive & (intrinsic == 0.0))
+                d2 = np.where(is_uncertain, d2, np.where(is_exercised, side, -side) * _CERTAIN_D)
+            d2 = np.minimum(np.maximum(d2, -_CERTAIN_D), _CERTAIN_D)
+            d1 = d2 if normal else d2 + std_dev
+            density = normal_pdf(d2)
+            cdf_d2 = ndtr(side * d2)
+            cdf_d1 = cdf_d2 if normal else ndtr(side * d1)
+
+            if normal:
+                plain = intrinsic * cdf_d2 + std_dev * density
+            else:
+                black = side * (shifted_forward * cdf_d1 - shifted_strike * cdf_d2)
+                plain = np.where(is_uncertain, black, intrinsic)
+            self.plain = np.maximum(plain, 0.0)
+
+            skew_term = side * shifted_strike * slope * density
+            self.flat_digital = cdf_d2
+            self.implied = cdf_d2 - skew_term
+            self.is_arbitrage = np.abs(self.implied - 0.5) > 0.5 + _ROUNDING
+            probability = np.minimum(np.maximum(self.implied, 0.0), 1.0)
+            self.digital = probability if clip else np.where(self.is_arbitrage, self.implied, probability)
+
+        self._is_clipped = self.is_arbitrage & clip
+        self._side, self._normal = side, normal
+        self._shifted_forward, self._shifted_strike = shifted_forward, shifted_strike
+        self._std_dev, self._slope = std_dev, slope
+        self._d1, self._d2 = d1, d2
+        self._cdf_d1, self._density = cdf_d1, density
+
+    def value(self, plain: Numbers, cash: Numbers) -> Numbers:
         """The value of ``plain`` plain options and ``cash`` unit digitals."""
         with np.errstate(under="ignore"):
             return plain * self.plain + cash * self.digital
 
-    def flat_value(self, plain: Any, cash: Any) -> Any:
+    def flat_value(self, plain: Numbers, cash: Numbers) -> Numbers:
         """`value` without the skew term."""
         with np.errstate(under="ignore"):
             return plain * self.plain + cash * self.flat_digital
 
-    def sensitivities(self, plain: Any, cash: Any) -> Sensitivities:
+    def sensitivities(self, plain: Numbers, cash: Numbers) -> Sensitivities:
         """Partial derivatives of `value`."""
-        side, a, k, s, slope, d, d1, density, normal = self._terms
+        side, std_dev, d2 = self._side, self._std_dev, self._d2
         with np.errstate(all="ignore"):
-            held = np.where(self._clipped, 0.0, cash * side * density)
-            skew = k * slope
-            first, second = held * (1.0 + skew * d), held * (skew - d - skew * d * d)  # in d
-            per_forward, per_std_dev = 1.0 / (a * s), -d1 / s
-            vega = plain * k * density
+            # The digitals are cash * (N(side d2) - side * skew * n(d2)). Differentiate in d2, then use the chain rule.
+            skew = self._shifted_strike * self._slope
+            cash_density = np.where(self._is_clipped, 0.0, cash * side * self._density)
+            first_in_d2 = cash_density * (1.0 + skew * d2)
+            second_in_d2 = cash_density * (skew - d2 - skew * d2 * d2)
+            d2_per_forward = 1.0 / (self._shifted_forward * std_dev)
+            d2_per_std_dev = -self._d1 / std_dev
+            # Only under Black's model is d2 curved in the forward, and the skew term proportional to the strike.
+            curvature_term = 0.0 if self._normal else first_in_d2 * std_dev
+            strike_in_skew = 0.0 if self._normal else cash_density * self._slope
+            digital_per_strike = -first_in_d2 / (self._shifted_strike * std_dev) - strike_in_skew
+
+            plain_delta = plain * side * self._cdf_d1
+            plain_vega = plain * self._shifted_strike * self._density
             return Sensitivities(
-                forward=plain * side * self._exercised + first * per_forward,
-                gamma=(vega * s + second - (0.0 if normal else first * s)) * per_forward * per_forward,
-                std_dev=vega + first * per_std_dev,
-                slope=-held * k,
-                strike=-first / (k * s) - (0.0 if normal else held * slope) - plain * side * self.flat_digital,
+                forward=plain_delta + first_in_d2 * d2_per_forward,
+                gamma=(plain_vega * std_dev + second_in_d2 - curvature_term) * d2_per_forward * d2_per_forward,
+                std_dev=plain_vega + first_in_d2 * d2_per_std_dev,
+                slope=-cash_density * self._shifted_strike,
+                strike=digital_per_strike - plain * side * self.flat_digital,
             )
 
 
@@ -138,15 +177,19 @@ def skew_digital(
     given = option_type, strike, forward, std_dev, std_dev_slope, discount, shift
     require_aligned(dict(zip(checked, given, strict=True)))
     _arrays.common_shape(**checked)
-    side, k, f, s, slope, factor, offset = np.broadcast_arrays(*(x.astype(float) for x in checked.values()))
+    columns = np.broadcast_arrays(*(column.astype(float) for column in checked.values()))
+    sides, strikes, forwards, std_devs, slopes, discounts, shifts = columns
     if not flag("normal", normal):
-        _arrays.require(
-            "(forward + shift)", f + offset, lambda x: x > 0.0, "positive; use normal=True or a larger shift"
-        )
-    option = SmileOption(side, k, f, s, slope, normal=normal, shift=offset, clip=on_arbitrage == "clip")
+        wanted = "positive; use normal=True or a larger shift"
+        _arrays.require("(forward + shift)", forwards + shifts, lambda x: x > 0.0, wanted)
+    clip = on_arbitrage == "clip"
+    option = SmileOption(sides, strikes, forwards, std_devs, slopes, normal=normal, shift=shifts, clip=clip)
     if option.is_arbitrage.any():
-        first = np.unravel_index(option.is_arbitrage.argmax(), k.shape)
-        finding = f"the smile implies a probability of {option.implied[first]:.6g} at strike {k[first]:.10g}"
+        first = np.unravel_index(option.is_arbitrage.argmax(), strikes.shape)
+        finding = f"the smile implies a probability of {option.implied[first]:.6g} at strike {strikes[first]:.10g}"
         where = f" (index {list(map(int, first))}, the first of {option.is_arbitrage.sum()})" if first else ""
         report_arbitrage(on_arbitrage, finding + where, "clip it to [0, 1]")
-    return _arrays.unwrap(option.value(0.0, factor) if payoff == "cash" else option.value(side * factor, k * factor))
+    if payoff == "cash":
+        return _arrays.unwrap(option.value(plain=0.0, cash=discounts))
+    # On exercise the asset is worth K + (S - K): K digitals, plus a call or less a put.
+    return _arrays.unwrap(option.value(plain=sides * discounts, cash=strikes * discounts))

@@ -1,20 +1,35 @@
-"""The Caldana-Fusai lower bound: exercise where S1 / S2^alpha > exp(k) / E[S2^alpha], not where S1 - S2 > K."""
+"""The Caldana-Fusai lower bound: exercise where S1 / S2^alpha > exp(k) / E[S2^alpha], not where S1 - S2 > K.
+
+Any rule for exercise gives a lower bound. This one is a half-plane in the log-returns, X1 - alpha X2 > level, with
+level = k - ln F1 - ln E[(S2 / F2)^alpha]. Its value is F1 P1 - F2 P2 - K P0, where each P is the half-plane's
+probability with leg 1, leg 2 or cash as numeraire. Those are the three terms of the paper's single integral.
+
+Source: R. Caldana and G. Fusai (2013), "A general closed-form spread option pricing formula", Journal of Banking &
+Finance 37(12), 4893-4906. We choose the damping from the model, swap the legs where the standard alpha and k don't
+exist, and floor the bound at the intrinsic value.
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from qlext._errors import PricingError
+from qlext.formulas._arrays import Array
 from qlext.formulas._fourier.gil_pelaez import GilPelaezInversion
 from qlext.formulas._fourier.law import NUMERAIRES, Law
 
-_SEARCH_WIDTHS = 4.0
+# The range of the search for the best bound. These are choices, not derived: any alpha and k give a valid bound, and
+# test_the_search_closes_most_of_a_wide_gap holds how good it is.
+_SEARCH_WIDTHS = 4.0  # how far the level may rise above the tangent's, in widths of X1 - alpha X2
+_LOGIT_RANGE_PER_VARIANCE = 3.0  # alpha's logit moves by up to 1, plus this times leg 2's variance
+_MAX_LOGIT = 30.0  # keeps alpha 1e-13 away from 0 and 1
+
 _DAMPING_TOLERANCE = 1e-10  # of F1 + F2 + |K|
-_FRACTIONS = np.linspace(0.0, 1.0, 33)
+_FRACTIONS = np.linspace(0.0, 1.0, 33)  # of a power, at which its moments are checked
 
 
 class LowerBound(NamedTuple):
@@ -25,24 +40,27 @@ class LowerBound(NamedTuple):
     inversion: GilPelaezInversion
 
 
-def exercise_value(probabilities: Any, strike: float, f1: float, f2: float) -> float:
+def exercise_value(probabilities: Array, strike: float, f1: float, f2: float) -> float:
     """E[S1 - S2 - K; exercise], from the exercise probability under each numeraire."""
-    return float(f1 * probabilities[1] - f2 * probabilities[2] - strike * probabilities[0])
+    under_cash, under_leg1, under_leg2 = probabilities.tolist()
+    return float(f1 * under_leg1 - f2 * under_leg2 - strike * under_cash)
 
 
 def _log_moment(law: Law, alpha: float) -> float:
     """ln E[(S2 / F2)^alpha], or inf."""
-    powers = alpha * (_FRACTIONS if alpha > 1.0 else _FRACTIONS[::16])  # up to 1, a moment always exists
-    logs, good = law.moments((0.0, 1.0), powers, NUMERAIRES[:1])
-    return logs[0, -1] if good[0] == len(powers) or (alpha <= 1.0 and good[0]) else math.inf
+    fractions = _FRACTIONS if alpha > 1.0 else _FRACTIONS[::16]  # up to 1, a moment always exists
+    logs, trusted = law.moments((0.0, 1.0), alpha * fractions, NUMERAIRES[:1])
+    exists = trusted[0] == len(fractions) or (alpha <= 1.0 and trusted[0])
+    return logs[0, -1] if exists else math.inf
 
 
 def _standard(law: Law, strike: float, f1: float, f2: float, damping: float | None) -> LowerBound:
     """The call's bound at alpha = F2 / (F2 + K) and k = ln(F2 + K)."""
-    moment = _log_moment(law, f2 / (f2 + strike)) if f2 + strike > 0.0 else math.inf
-    if moment == math.inf and strike < 0.0:
+    log_moment = _log_moment(law, f2 / (f2 + strike)) if f2 + strike > 0.0 else math.inf
+    if log_moment == math.inf and strike < 0.0:
         return _by_parity(_standard(law.swapped(), -strike, f2, f1, damping), strike, f1, f2)
-    alpha, level = f2 / (f2 + strike), math.log((f2 + strike) / f1) - law.require_numbers(moment)
+    alpha = f2 / (f2 + strike)
+    level = math.log((f2 + strike) / f1) - law.require_numbers(log_moment)
     inversion = GilPelaezInversion(law, (1.0, -alpha), level)
     value = exercise_value(inversion.above(level), strike, f1, f2)
     if damping is not None:
@@ -51,7 +69,8 @@ def _standard(law: Law, strike: float, f1: float, f2: float, damping: float | No
         allowed = (_DAMPING_TOLERANCE + 2.0 * inversion.error) * (f1 + f2 + abs(strike))
         try:
             inversion = GilPelaezInversion(law, (1.0, -alpha), level, damping=damping)
-            reference, value = value, exercise_value(inversion.above(level), strike, f1, f2)
+            reference = value
+            value = exercise_value(inversion.above(level), strike, f1, f2)
             miss = abs(value - reference)
         except PricingError:
             miss = math.inf
@@ -60,34 +79,40 @@ def _standard(law: Law, strike: float, f1: float, f2: float, damping: float | No
                 f"damping is {damping!r}, which spoils the price (by {miss:.1e}) through rounding or a moment "
                 f"that {law.name} lacks; leave it out, or use one nearer {chosen:.2g}"
             )
-    return LowerBound(value, alpha, math.log(f2 + strike), False, inversion)
+    return LowerBound(value=value, alpha=alpha, k=math.log(f2 + strike), swapped=False, inversion=inversion)
 
 
 def near(bound: LowerBound, law: Law, side: float) -> Callable[[float, float, float], float]:
     """The standard bound by strike and forwards, close to ``bound``'s market and on its nodes."""
-    own = law.swapped() if bound.swapped else law
+    oriented_law = law.swapped() if bound.swapped else law
 
     @functools.cache
-    def rule(alpha: float) -> tuple[GilPelaezInversion, float]:
-        moment = own(np.array([0j]), np.array([-1j * alpha]))[0].real
-        return bound.inversion.like(own, (1.0, -alpha), bound.inversion.level), moment
+    def inversion_at(alpha: float) -> tuple[GilPelaezInversion, float]:
+        log_moment = oriented_law(np.array([0j]), np.array([-1j * alpha]))[0].real
+        return bound.inversion.like(oriented_law, (1.0, -alpha), bound.inversion.level), log_moment
 
     def value(strike: float, f1: float, f2: float) -> float:
         parity = f1 - f2 - strike
-        strike, f1, f2 = (-strike, f2, f1) if bound.swapped else (strike, f1, f2)
-        inversion, moment = rule(f2 / (f2 + strike))
-        call = exercise_value(inversion.above(math.log((f2 + strike) / f1) - moment), strike, f1, f2)
-        return _floored(call + parity * bound.swapped, parity, side)
+        if bound.swapped:
+            strike, f1, f2 = -strike, f2, f1
+        inversion, log_moment = inversion_at(f2 / (f2 + strike))
+        level = math.log((f2 + strike) / f1) - log_moment
+        call = exercise_value(inversion.above(level), strike, f1, f2)
+        if bound.swapped:  # that was the put
+            call += parity
+        return _floored(call, parity, side)
 
     return value
 
 
 def _floored(call: float, parity: float, side: float) -> float:
-    """No lower than the value of never or always exercising."""
-    return max(call, 0.0, parity) - (parity if side < 0.0 else 0.0)
+    """The call or the put, no lower than the value of never or always exercising. ``parity`` is F1 - F2 - K."""
+    call = max(call, 0.0, parity)
+    return call - parity if side < 0.0 else call
 
 
 def _by_parity(swapped: LowerBound, strike: float, f1: float, f2: float) -> LowerBound:
+    """The call, from a call on the swapped legs at -K, which is the put."""
     return swapped._replace(value=swapped.value + f1 - f2 - strike, swapped=True)
 
 
@@ -97,7 +122,7 @@ def _optimal(law: Law, strike: float, f1: float, f2: float) -> LowerBound:
         return _by_parity(_optimal(law.swapped(), -strike, f2, f1), strike, f1, f2)
     found = []
 
-    def shortfall(alpha: float) -> float:
+    def minus_best_value(alpha: float) -> float:
         # Start from the true boundary's tangent of that slope; the best line cuts a little inside it.
         tangent = alpha * math.log(f2 / alpha) + (1.0 - alpha) * math.log(strike / (1.0 - alpha)) - math.log(f1)
         inversion = GilPelaezInversion(law, (1.0, -alpha), tangent, margin=_SEARCH_WIDTHS)
@@ -108,15 +133,20 @@ def _optimal(law: Law, strike: float, f1: float, f2: float) -> LowerBound:
             method="bounded",
             options={"xatol": 1e-8},
         )
-        k = tangent + best.x * span + math.log(f1) + _log_moment(law, alpha)
-        found.append(LowerBound(-float(best.fun), alpha, float(k), False, inversion))
+        level = tangent + best.x * span
+        k = level + math.log(f1) + _log_moment(law, alpha)
+        found.append(LowerBound(value=-float(best.fun), alpha=alpha, k=float(k), swapped=False, inversion=inversion))
         return best.fun
 
-    centre = math.log(f2 / strike)  # the standard alpha's logit
-    spread = 1.0 + 3.0 * law.decay((0.0, 1.0))[0] ** 2
+    def alpha_at(offset: float) -> float:
+        standard_logit = math.log(f2 / strike)
+        return float(scipy.special.expit(np.clip(standard_logit + offset, -_MAX_LOGIT, _MAX_LOGIT)))
+
+    leg2_width, _ = law.decay((0.0, 1.0))
+    logit_range = 1.0 + _LOGIT_RANGE_PER_VARIANCE * leg2_width**2
     scipy.optimize.minimize_scalar(
-        lambda x: shortfall(float(scipy.special.expit(np.clip(centre + x, -30.0, 30.0)))),
-        bounds=(-spread, spread),
+        lambda offset: minus_best_value(alpha_at(offset)),
+        bounds=(-logit_range, logit_range),
         method="bounded",
         options={"xatol": 1e-6},
     )

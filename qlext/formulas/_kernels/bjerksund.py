@@ -2,6 +2,9 @@
 
 With a = F2 + K and b = F2 / a, each d is (ln(F1 / a) + m(b)) / sigma(b) for a quadratic m. The bound is
 floored at the value of never or always exercising, which keeps both the call and the put at or above zero.
+
+Source: P. Bjerksund and G. Stensland (2014), "Closed form spread option valuation", Quantitative Finance 14(10),
+1785-1794. We add the floor, and swap the legs where F2 + K <= 0.
 """
 
 import math
@@ -15,12 +18,16 @@ from qlext.formulas._kernels.primitives import INV_SQRT_2PI, gaussian, normal_cd
 def _scores(strike: float, f1: float, f2: float, s1: float, s2: float, rho: float) -> tuple[float, float, float, float]:
     """d1, d2, d3 and sigma, which is 0 where the exercise is certain either way."""
     b = f2 / (f2 + strike)
-    loading, conditional_variance = rho * s1 - b * s2, s1 * s1 * (1.0 - rho) * (1.0 + rho)
+    # sigma^2 = s1^2 - 2 b rho s1 s2 + b^2 s2^2, as a sum of squares so that it doesn't cancel.
+    loading = rho * s1 - b * s2
+    conditional_variance = s1 * s1 * (1.0 - rho) * (1.0 + rho)
     sigma = math.sqrt(loading * loading + conditional_variance)
     if sigma < 1e-100:
         return 0.0, 0.0, 0.0, 0.0
     d3 = (math.log(f1 / (f2 + strike)) - 0.5 * (s1 - b * s2) * (s1 + b * s2)) / sigma
-    return d3 + (rho * s1 * loading + conditional_variance) / sigma, d3 + s2 * loading / sigma, d3, sigma
+    d2 = d3 + s2 * loading / sigma
+    d1 = d3 + (rho * s1 * loading + conditional_variance) / sigma
+    return d1, d2, d3, sigma
 
 
 @kernel()
@@ -50,17 +57,18 @@ def derivatives(
         result = (slope, -slope, 0.0, 0.0, 0.0, -slope, 0.0, 0.0, 0.0)
         return swap_legs(result) if swapped else result
 
+    # x_y is the derivative of x in y, where 1, 2 and k stand for F1, F2 and K. The value's are v1, v12 and so on.
     a = f2 + strike
-    b, b_2, b_k = f2 / a, strike / a / a, -f2 / a / a
+    b = f2 / a
+    b_2 = strike / a / a
+    b_k = -f2 / a / a
     cov = rho * s1 * s2
     sigma_b = (b * s2 * s2 - cov) / sigma
     sigma_bb = (s2 * s2 - sigma_b * sigma_b) / sigma
     signed_size = size * side
-    v1, v2, vk = (
-        signed_size * normal_cdf(side * d1),
-        -signed_size * normal_cdf(side * d2),
-        -signed_size * normal_cdf(side * d3),
-    )
+    v1 = signed_size * normal_cdf(side * d1)
+    v2 = -signed_size * normal_cdf(side * d2)
+    vk = -signed_size * normal_cdf(side * d3)
     v11 = v12 = v22 = vs1 = vs2 = vrho = 0.0
     # In each term, m = (b s2)^2 / 2 - s1^2 / 2 + own1 (s1^2 - b cov) + own2 (cov - b s2^2).
     for amount, own1, own2, d in ((f1, 1.0, 0.0, d1), (-f2, 0.0, 1.0, d2), (-strike, 0.0, 0.0, d3)):

@@ -14,6 +14,8 @@ from qlext.formulas._kernels.primitives import entry
 EXACT, CLOSED_FORM = 0, 1
 MAX_STD_DEV = 25.0  # exp(s^2) must not overflow
 _BUMPS = ((0.0, 0.0), (1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0))  # of each deviation
+_RELATIVE_BUMP = 1e-5  # about the cube root of a double's precision, which is best for a central difference
+_FINE_PANELS = 0.4  # half the size of a digital's own
 
 Risk = tuple[float, float, float, float, float, float, float, float, float, float]
 
@@ -74,36 +76,35 @@ def _risk(
     curvature2: float,
 ) -> Risk:
     """The value, then its derivatives. Those in the forwards are total: the deviations move with them."""
-    step1, step2 = 1e-5 * s1 + 1e-300, 1e-5 * s2 + 1e-300
+    step1 = _RELATIVE_BUMP * s1 + 1e-300
+    step2 = _RELATIVE_BUMP * s2 + 1e-300
     v1 = v2 = v11 = v12 = v22 = vk = vs1 = vs2 = vrho = 0.0
-    for turn in range(5 if slope1 != 0.0 or slope2 != 0.0 else 1):  # a loop, since each call is compiled inline
-        up1, up2 = _BUMPS[turn]
+    for bump in range(5 if slope1 != 0.0 or slope2 != 0.0 else 1):  # a loop, since each call is compiled inline
+        up1, up2 = _BUMPS[bump]
         d1, d2, d11, d12, d22, dk, ds1, ds2, drho = _derivatives(
             method, side, k, f1, f2, abs(s1 + up1 * step1), abs(s2 + up2 * step2), rho, plain, cash
         )
-        if turn == 0:
-            v1, v2, v11, v12, v22 = (
-                d1 + ds1 * slope1,
-                d2 + ds2 * slope2,
-                d11 + ds1 * curvature1,
-                d12,
-                d22 + ds2 * curvature2,
-            )
+        if bump == 0:
+            v1 = d1 + ds1 * slope1
+            v2 = d2 + ds2 * slope2
+            v11 = d11 + ds1 * curvature1
+            v12 = d12
+            v22 = d22 + ds2 * curvature2
             vk, vs1, vs2, vrho = dk, ds1, ds2, drho
-        elif up1 != 0.0:
-            along = 0.5 * up1 * slope1 / step1 if s1 > 0.0 else 0.0  # turns a difference into a rate per forward
-            v11 += along * (2.0 * d1 + ds1 * slope1)
-            v12 += along * (d2 + ds2 * slope2)
+        elif up1 != 0.0:  # the gammas' vanna and volga terms, by central differences in each deviation
+            weight = 0.5 * up1 * slope1 / step1 if s1 > 0.0 else 0.0  # turns a difference into a rate per forward
+            v11 += weight * (2.0 * d1 + ds1 * slope1)
+            v12 += weight * (d2 + ds2 * slope2)
         else:
-            along = 0.5 * up2 * slope2 / step2 if s2 > 0.0 else 0.0
-            v22 += along * (2.0 * d2 + ds2 * slope2)
-            v12 += along * d1
+            weight = 0.5 * up2 * slope2 / step2 if s2 > 0.0 else 0.0
+            v22 += weight * (2.0 * d2 + ds2 * slope2)
+            v12 += weight * d1
     return _value(method, side, k, f1, f2, s1, s2, rho, plain, cash), v1, v2, v11, v12, v22, vk, vs1, vs2, vrho
 
 
 def _fine_prices(side: float, k: float, f1: float, f2: float, s1: float, s2: float, rho: float) -> tuple[float, float]:
     """The plain option and the digital on small panels, as a check on the default."""
-    return exact.prices(side, k, f1, f2, s1, s2, rho, hermite.DIGITAL, 0.4)
+    return exact.prices(side, k, f1, f2, s1, s2, rho, hermite.DIGITAL, _FINE_PANELS)
 
 
 @kernel()

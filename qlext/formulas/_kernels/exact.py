@@ -1,4 +1,11 @@
-"""The exact lognormal spread: picks a scheme, and turns its sums into a price and derivatives."""
+"""The exact lognormal spread: picks a scheme, and turns its sums into a price and derivatives.
+
+Conditioning on one normal leaves a normal probability in the other, as in M.A. van den Berg, "Digital Spread Options".
+`_fixed_spread` has that scheme as published; the nodes of `hermite` and `panels` are our own. At strike 0 the price is
+that of W. Margrabe (1978), The Journal of Finance 33(1), 177-186.
+
+Throughout the kernels, f1 and f2 are forwards, s1 and s2 are vol * sqrt(T), and side is +1 for a call or -1 for a put.
+"""
 
 import math
 from typing import Any
@@ -10,7 +17,9 @@ from qlext.formulas._kernels.primitives import scratch
 # Derivatives of an undiscounted value in F1, F2, F1 F1, F1 F2, F2 F2, K, s1, s2 and the correlation.
 KernelDerivatives = tuple[float, float, float, float, float, float, float, float, float]
 
-_PANEL_SIZES = (1.0, 0.8, 0.55)  # by need
+# For a plain option, a digital and Greeks. Calibrated by experiment: benchmarks/accuracy.py checks the first two, and
+# test_greeks_are_the_derivatives the last.
+_PANEL_SIZES = (1.0, 0.8, 0.55)
 ADAPTIVE = 0.0  # as `panel_size`: try the fast scheme first
 
 
@@ -40,7 +49,9 @@ def _integrate(
         b_u = -loading * s2 / sigma
         crossing = (math.log(f1 / (f2 + strike)) - 0.5 * (s1 - s2) * (s1 + s2)) / sigma
         nodes.set_straight_boundary(work, crossing, share)
-        count, frame = 1, (share * b_u - sigma, 0.0, b_u, 0.0)
+        a_u = share * b_u - sigma
+        count = 1
+        frame = (a_u, 0.0, b_u, 0.0)
     else:
         count, frame = 0, (0.0, 0.0, 0.0, 0.0)
         if panel_size == ADAPTIVE:
@@ -69,9 +80,10 @@ def prices(
 
 
 @kernel()
-def swap_legs(d: KernelDerivatives) -> KernelDerivatives:
+def swap_legs(swapped: KernelDerivatives) -> KernelDerivatives:
     """Derivatives of the opposite option on the swapped legs, back in the original terms."""
-    return d[1], d[0], d[4], d[3], d[2], -d[5], d[7], d[6], d[8]
+    delta2, delta1, gamma2, cross_gamma, gamma1, per_minus_strike, vega2, vega1, per_rho = swapped
+    return delta1, delta2, gamma1, cross_gamma, gamma2, -per_minus_strike, vega1, vega2, per_rho
 
 
 @kernel()
@@ -84,21 +96,24 @@ def derivatives(
         side, strike, f1, f2, s1, s2 = -side, -strike, f2, f1, s2, s1
     work = scratch()
     _integrate(work, side, strike, f1, f2, s1, s2, rho, hermite.GREEKS, ADAPTIVE)
-    signed_plain, signed_cash = side * plain, side * cash
-    delta, delta_c = work[nodes.DELTA], work[nodes.DELTA_C]
-    # Gammas times the forwards. The diffusion equation gives the vol and correlation derivatives from them.
-    g11 = plain * f1 * work[nodes.LEG1] + signed_cash * (work[nodes.PRIME] - delta)
+    signed_plain = side * plain
+    signed_cash = side * cash
+
+    # Each has the plain option's term, then the digital's. `nodes` defines the sums.
+    delta1 = signed_plain * work[nodes.P1] + signed_cash * work[nodes.DELTA] / f1
+    delta2 = -signed_plain * work[nodes.P2] - signed_cash * work[nodes.DELTA_C] / f2
+    per_strike = -signed_plain * work[nodes.P0] - signed_cash * work[nodes.INVERSE] * math.exp(s1 * s1) / f1
+
+    # Cash gammas: gij is Fi Fj times the second derivative in Fi and Fj.
+    digital_g11 = work[nodes.PRIME] - work[nodes.DELTA]
+    digital_g22 = work[nodes.PRIME_C2] - work[nodes.DELTA_CC] + work[nodes.DELTA_C]
+    g11 = plain * f1 * work[nodes.LEG1] + signed_cash * digital_g11
     g12 = -plain * f1 * work[nodes.LEG1_C] - signed_cash * work[nodes.PRIME_C]
-    g22 = plain * f1 * work[nodes.LEG1_C2] + signed_cash * (work[nodes.PRIME_C2] - work[nodes.DELTA_CC] + delta_c)
-    result = (
-        signed_plain * work[nodes.P1] + signed_cash * delta / f1,
-        -signed_plain * work[nodes.P2] - signed_cash * delta_c / f2,
-        g11 / f1 / f1,
-        g12 / f1 / f2,
-        g22 / f2 / f2,
-        -signed_plain * work[nodes.P0] - signed_cash * work[nodes.INVERSE] * math.exp(s1 * s1) / f1,
-        s1 * g11 + rho * s2 * g12,
-        s2 * g22 + rho * s1 * g12,
-        s1 * s2 * g12,
-    )
+    g22 = plain * f1 * work[nodes.LEG1_C2] + signed_cash * digital_g22
+
+    # By the diffusion equation, the derivative in each entry of the covariance is half of its cash gamma.
+    vega1 = s1 * g11 + rho * s2 * g12
+    vega2 = s2 * g22 + rho * s1 * g12
+    per_rho = s1 * s2 * g12
+    result = (delta1, delta2, g11 / f1 / f1, g12 / f1 / f2, g22 / f2 / f2, per_strike, vega1, vega2, per_rho)
     return swap_legs(result) if swapped else result

@@ -3,6 +3,9 @@
 With t = ln(S2 / K), the boundary is its tangent line bent by h(x) = ln(1 - w + w e^x) - w x, where w is the
 share S2 / (S2 + K) at the point of contact and x is the change in t from there. The scheme declines a case
 whose boundary bends too sharply or folds back within reach.
+
+v runs along the tangent. The *gap* is the value of h where a node's line meets the boundary. The *obliquity* is how far
+t moves for each unit of gap, as that point slides along u. At 0 the crossing is explicit.
 """
 
 import math
@@ -27,16 +30,24 @@ _WIDTHS = _WEIGHTS * np.exp(0.5 * _NODES**2)
 PLAIN, DIGITAL, GREEKS = 0, 1, 2
 _ROOT_TOLERANCES = (1e-11, 1e-13, 1e-15)
 _REACH = 7.6  # N(-7.6) = 1e-14
-_MAX_DEVIATION = 1.2
+_MAX_DEVIATION = 1.2  # of leg 2; calibrated with _LIMITS
 _MIN_SIGMA = 1e-4  # below this, rounding in h shows in u
+# The tangent needn't be the very nearest, since the crossings are solved for. These only bound the search for it.
+_CONTACT_TOLERANCE = 0.3  # in standard deviations along v
+_MAX_CONTACT_STEPS, _MAX_CONTACT_SHIFT = 4, 30.0
+
+# The weights in `_difficulty`. They are empirical, not derived, and mean something only together with _LIMITS.
+_BASE_WEIGHT, _SHEAR_WEIGHT = 0.45, 37.0
+_CURVATURE_GROWTH, _SHEAR_GROWTH = 2.2, 9.0  # allow for w (1 - w) being larger away from the point of contact
+_MAX_CURVATURE = 0.25  # of h, whose second derivative is a share times its complement
 
 
 @kernel()
 def _difficulty(w: float, sigma: float, b_v: float, obliquity: float) -> float:
     """How hard the integrand is: it grows with the legs' loading on v, the curvature and the obliquity."""
-    curvature = min(0.25, w * (1.0 - w) * (1.0 + 2.2 * b_v) ** 2) / sigma
-    shear = min(0.25, w * (1.0 - w) * (1.0 + 9.0 * b_v) ** 2) * obliquity
-    return b_v * math.sqrt(0.45 + curvature + 37.0 * shear * shear)
+    curvature = min(_MAX_CURVATURE, w * (1.0 - w) * (1.0 + _CURVATURE_GROWTH * b_v) ** 2) / sigma
+    shear = min(_MAX_CURVATURE, w * (1.0 - w) * (1.0 + _SHEAR_GROWTH * b_v) ** 2) * obliquity
+    return b_v * math.sqrt(_BASE_WEIGHT + curvature + _SHEAR_WEIGHT * shear * shear)
 
 
 @kernel()
@@ -55,19 +66,20 @@ def place_nodes(
     attempts = 0
     while True:
         w = contact_price / (contact_price + strike)
-        along = rho * s1 - w * s2
-        sigma = math.sqrt(along * along + conditional_dev * conditional_dev)
+        loading = rho * s1 - w * s2  # of ln S1 - w ln S2, on leg 2's normal
+        sigma = math.sqrt(loading * loading + conditional_dev * conditional_dev)
         if sigma < _MIN_SIGMA:
             return declined
         per_sigma = 1.0 / sigma
-        b_u, b_v = -along * s2 * per_sigma, conditional_dev * s2 * per_sigma
+        b_u = -loading * s2 * per_sigma
+        b_v = conditional_dev * s2 * per_sigma
         distance = (math.log(f1 / (contact_price + strike)) + w * (shift - drift) + 0.5 * s1 * s1) * per_sigma
         offset = drift + b_u * distance - shift
-        if abs(offset) <= 0.3 * b_v:
+        if abs(offset) <= _CONTACT_TOLERANCE * b_v:
             break
         attempts += 1
         shift += offset
-        if attempts > 4 or abs(shift) > 30.0:
+        if attempts > _MAX_CONTACT_STEPS or abs(shift) > _MAX_CONTACT_SHIFT:
             return declined
         contact_price = f2 * math.exp(shift)
 
@@ -98,7 +110,8 @@ def place_nodes(
     tolerance = _ROOT_TOLERANCES[need] * sigma
     if not _solve_crossings(work, start, nodes, w, math.log(contact_price / strike), offset, b_v, obliquity, tolerance):
         return declined
-    a_u, a_v = w * b_u - sigma, w * b_v
+    a_u = w * b_u - sigma
+    a_v = w * b_v
     for j in range(nodes):
         work[V + j] = a_v + entry(_NODES, start + j)
         work[U + j] = a_u + distance - work[U + j] * per_sigma
@@ -131,7 +144,8 @@ def _solve_crossings(
             mismatch = max(contact + x, 0.0) - base + tail - w * x - gap
             slope = 1.0 + obliquity * (share - w)
             share_slope = obliquity * share * (1.0 - share)
-            step = mismatch * slope / max(slope * slope - 0.5 * mismatch * obliquity * share_slope, 1e-3)
+            divisor = max(slope * slope - 0.5 * mismatch * obliquity * share_slope, 1e-3)
+            step = mismatch * slope / divisor
             work[U + j] = gap + step
             work[SHARE + j] = share - step * share_slope * (1.0 - 0.5 * step * obliquity * (1.0 - 2.0 * share))
             residual += entry(_WEIGHTS, start + j) * abs(step * step * step * share_slope) * (1.0 + abs(share_slope))
