@@ -12,7 +12,9 @@ import numpy as np
 
 from qlext.formulas._arrays import Array
 
-_MOST_TERMS, _MOST_IN_A_LEG, _LEAST_IN_A_LEG = 1024, 192, 8
+# Limits on the work, chosen by experiment. test_long_averages_are_grouped_within_their_error holds what they cost.
+_MOST_TERMS = 1024  # shared equally among the legs
+_MOST_IN_A_LEG, _LEAST_IN_A_LEG = 192, 8  # bounds on a leg's share
 
 
 class Timetable(NamedTuple):
@@ -30,7 +32,8 @@ class Timetable(NamedTuple):
 def timetable(days: tuple[tuple[int, ...], ...], most_in_a_leg: int = _MOST_IN_A_LEG) -> Timetable:
     """For each leg's unfixed ``days``, in order."""
     distinct = sorted(set().union(*days))
-    counts, term = np.zeros((len(days), len(distinct))), np.zeros((len(days), len(distinct)), int)
+    counts = np.zeros((len(days), len(distinct)))
+    term = np.zeros(counts.shape, int)
     legs: list[int] = []
     ends: list[int] = []
     most = min(max(_MOST_TERMS // len(days), _LEAST_IN_A_LEG), most_in_a_leg)
@@ -44,7 +47,9 @@ def timetable(days: tuple[tuple[int, ...], ...], most_in_a_leg: int = _MOST_IN_A
     is_grouped = len(legs) < np.count_nonzero(counts)
     exposure = None if is_grouped else (np.arange(len(distinct)) <= np.array(ends, int)[:, None]).astype(float)
     spans = [bisect.bisect_right(distinct, own[-1]) if own else 0 for own in days]
-    return Timetable(np.array(distinct, int), counts, spans, np.array(legs, int), term, exposure)
+    return Timetable(
+        days=np.array(distinct, int), counts=counts, spans=spans, leg=np.array(legs, int), term=term, exposure=exposure
+    )
 
 
 def by_term(table: Timetable, values: Array) -> Array:
@@ -56,8 +61,9 @@ def exposures(table: Timetable, sizes: Array) -> Array:
     """The share of each term that is unfixed through each step, where a fixing counts by its entry in ``sizes``."""
     if table.exposure is not None:
         return table.exposure
-    shares, (legs, columns) = np.zeros((len(table.leg), len(table.days))), np.nonzero(table.counts)
+    shares = np.zeros((len(table.leg), len(table.days)))
+    legs, columns = np.nonzero(table.counts)
     shares[table.term[legs, columns], columns] = (table.counts * sizes)[legs, columns]
-    np.cumsum(shares[:, ::-1], axis=1, out=shares[:, ::-1])
+    np.cumsum(shares[:, ::-1], axis=1, out=shares[:, ::-1])  # what fixes on each day or later
     shares /= shares[:, :1].copy()
     return shares

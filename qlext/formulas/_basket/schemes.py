@@ -2,6 +2,9 @@
 
 Up to four terms, every factor gets nodes, and the rule is refined until it settles. Beyond that, the strongest
 factors get nodes and the rest a correction, or all get Sobol points where too many are strong.
+
+Pricing in closed form along one factor, with nodes in the others, is the approach of J. Choi (2018), "Sum of all
+Black-Scholes-Merton models", Journal of Futures Markets 38, 627-644. The choice of factors and rules here is our own.
 """
 
 import functools
@@ -27,7 +30,16 @@ _FEW_FACTORS, _FEW_NODES, _LARGEST_SIZE = 9, 20_000, 30
 _SOBOL_TERMS, _SOBOL_FACTORS = 64, 48
 _SOBOL_ERROR = 2e-5  # of the width, or of a digital's amount
 _SCRAMBLES = 6
-_NO_FOLD = 1e-6
+_NO_FOLD = 1e-6  # a smaller chance of meeting a fold is ignored
+
+# Empirical, not derived, like the limits above. The references and folded cases in tests/test_baskets.py hold them.
+_BASE_NODES, _NODES_PER_STRENGTH = 2.6, 18.0  # a factor's Gauss-Hermite nodes, with five terms or more
+_CHECK_BASE_NODES, _CHECK_NODES_PER_STRENGTH = 3.0, 90.0  # the same in the rule that checks for a fold
+_CHECK_RESIDUAL = 0.03  # the share of the usual residual that the check leaves out
+_CHECK_CALL, _CHECK_DIGITAL = 2e-6, 4e-6  # how closely it must agree: of the width, and in probability
+_WEAK_FACTOR = 0.05  # a finer solution adds no nodes to a factor below this strength
+_HERMITE_SHARE, _EQUAL_STEPS_SHARE = 0.3, 0.05  # of the tolerance, by which later rules of each kind may differ
+_SOBOL_STANDARD_ERRORS = 5.0  # in the reported error
 
 
 class Basket(NamedTuple):
@@ -118,7 +130,8 @@ class _Refiner:
                 self._change([level - (axis == lowered) for axis, level in enumerate(self.levels)])
                 for lowered in range(len(self.levels))
             ]
-            change, allowed = sum(changes), 0.3 if max(self.levels) < 11 else 0.05
+            change = sum(changes)
+            allowed = _HERMITE_SHARE if max(self.levels) < len(basket.HERMITE_SIZES) else _EQUAL_STEPS_SHARE
             worst = max(0.1 * max(changes), allowed / len(changes))
             finer = [level + (found > worst) for level, found in zip(self.levels, changes, strict=True)]
             if change <= allowed or finer == self.levels or math.prod(SIZES[level] for level in finer) > most_nodes:
@@ -157,15 +170,18 @@ def _with_residual(terms: Basket, loadings: Array, residual: float) -> Factors:
 
 
 def _size(strength: float, finer: bool) -> int:
-    return math.ceil(2.6 + 18.0 * strength) + 2 * finer
+    return math.ceil(_BASE_NODES + _NODES_PER_STRENGTH * strength) + 2 * finer
+
+
+def _check_size(strength: float, finer: bool) -> int:
+    return min(math.ceil(_CHECK_BASE_NODES + _CHECK_NODES_PER_STRENGTH * strength), _LARGEST_SIZE - 1) + finer
 
 
 def _sobol(terms: Basket, finer: bool, folds: bool = False) -> Solution:
     amounts, covariance, strike = terms
     count, lead = len(amounts), _linear_lead(terms)
-    if (
-        count <= _SOBOL_TERMS and not folds
-    ):  # this choice of factors moves smoothly with the market, even where terms are alike
+    if count <= _SOBOL_TERMS and not folds:
+        # This choice of factors moves smoothly with the market, even where terms are alike.
         root = _root(covariance)
         along = root @ lead / np.linalg.norm(root @ lead)
         common = root @ abs(amounts)  # what long and short terms share gets the best dimension
@@ -195,7 +211,9 @@ def _sobol(terms: Basket, finer: bool, folds: bool = False) -> Solution:
         return (block for seed in seeds for block in rules.sobol(dimensions, points, seed, count))
 
     call, digital = runs.mean(axis=0).tolist()
-    return Solution(call, digital, (5.0 * errors[0], 5.0 * errors[1]), factors, nodes)
+    return Solution(
+        call, digital, (_SOBOL_STANDARD_ERRORS * errors[0], _SOBOL_STANDARD_ERRORS * errors[1]), factors, nodes
+    )
 
 
 def _product(terms: Basket, enough: float, size_of: Callable[[float], int], most: int) -> tuple[Solution, float] | None:
@@ -208,23 +226,23 @@ def _product(terms: Basket, enough: float, size_of: Callable[[float], int], most
     factors, nodes = _with_residual(terms, loadings, residual), functools.partial(rules.product, sizes, 0, len(amounts))
     found, beyond = call_sums(amounts, factors, strike, nodes()), residual**1.5 + 1e-8  # what the correction leaves out
     errors = beyond * abs(float(amounts @ loadings[0])), 2.0 * beyond
-    return Solution(found.call, found.digital, errors, factors, nodes), found.turns
+    return Solution(found.call, found.digital, errors, factors, nodes), found.fold_chance
 
 
 def _many_terms(terms: Basket, finer: bool) -> Solution:
     enough = -1.0 if len(terms.amounts) <= 6 else _MAX_RESIDUAL / (5.0 if finer else 1.0)
-    first = _product(terms, enough, lambda x: _size(x, finer and x > 0.05), _FEW_NODES * (4 if finer else 1))
+    first = _product(terms, enough, lambda x: _size(x, finer and x > _WEAK_FACTOR), _FEW_NODES * (4 if finer else 1))
     if first is None:
         return _sobol(terms, finer)
-    solution, turns = first
-    if turns < _NO_FOLD:
+    solution, fold_chance = first
+    if fold_chance < _NO_FOLD:
         return solution
     # The boundary may fold back, where a few nodes and the correction both fail. So a much finer rule must agree.
-    second = _product(terms, 0.03 * enough, lambda x: min(math.ceil(3.0 + 90.0 * x), 29) + finer, 2 * _FEW_NODES)
+    second = _product(terms, _CHECK_RESIDUAL * enough, lambda x: _check_size(x, finer), 2 * _FEW_NODES)
     if second is not None:
         check, width = second[0], math.sqrt(abs(terms.amounts @ terms.covariance @ terms.amounts))
         changes = abs(check.call - solution.call), abs(check.digital - solution.digital)
-        if changes[0] < 2e-6 * width and changes[1] < 4e-6:
+        if changes[0] < _CHECK_CALL * width and changes[1] < _CHECK_DIGITAL:
             return check._replace(errors=(check.errors[0] + changes[0], check.errors[1] + changes[1]))
     return _sobol(terms, finer, folds=True)
 

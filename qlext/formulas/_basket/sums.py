@@ -15,7 +15,7 @@ NodeBlocks = Iterable[tuple[Array, Array]]  # in blocks: the further factors' va
 
 class Factors(NamedTuple):
     loadings: Array  # a row a factor
-    rest: Array | None = None  # exp(R) - 1 for the covariance R that they leave out
+    residual: Array | None = None  # exp(R) - 1 for the covariance R that they leave out
 
 
 class Sums(NamedTuple):
@@ -25,13 +25,13 @@ class Sums(NamedTuple):
     density: float  # of the sum, at the strike
     curvature: Numbers  # the call's second derivatives in the amounts, if asked for
     width: float  # how far the sum moves per unit of the first factor, at the strike
-    turns: float  # roughly the chance that the sum falls along the first factor
+    fold_chance: float  # roughly the chance that the sum falls along the first factor
 
 
 def call_sums(amounts: Array, factors: Factors, strike: float, nodes: NodeBlocks, curvature: bool = False) -> Sums:
     first, others = factors.loadings[0], factors.loadings[1:]
     drift, first_drift = -0.5 * (others * others).sum(axis=0), np.exp(-0.5 * first * first)
-    mass = digital = density = on_boundary = turns = 0.0
+    mass = digital = density = on_boundary = fold_chance = 0.0
     whole = exercised = second = np.zeros(())
     for points, weights in nodes:
         scales = np.exp(points @ others + drift)
@@ -39,10 +39,10 @@ def call_sums(amounts: Array, factors: Factors, strike: float, nodes: NodeBlocks
         ends_in, u, scale = weights * found.ends_above, found.u, scales[found.row]
         signed = np.where(found.rises, -1.0, 1.0) * weights[found.row]
         mass, whole = mass + weights.sum(), whole + weights @ scales
-        turns += float(weights @ found.turns)
+        fold_chance += float(weights @ found.fold_chance)
         digital += ends_in.sum() + signed @ scipy.special.ndtr(u)
         exercised = exercised + ends_in @ scales + signed @ (scale * scipy.special.ndtr(u[:, None] - first))
-        if factors.rest is None and not curvature:
+        if factors.residual is None and not curvature:
             continue
         growth = scale * np.exp(u[:, None] * first) * first_drift  # each term over its amount, on the boundary
         terms = growth * amounts
@@ -52,8 +52,8 @@ def call_sums(amounts: Array, factors: Factors, strike: float, nodes: NodeBlocks
         on_boundary, density = on_boundary + along.sum(), density + sum_density.sum()
         if curvature:
             second = second + (growth.T * sum_density) @ growth
-        if factors.rest is not None:  # the first order in the variance that is left out, which fails near a turn
-            covariances = terms @ factors.rest
+        if factors.residual is not None:  # the first order in the variance that is left out, which fails near a turn
+            covariances = terms @ factors.residual
             variance = (terms * covariances).sum(axis=1)
             sum_density = np.nan_to_num(sum_density / (1.0 + (variance * (sum_curvature / slope**2) ** 2) ** 2))
             half = np.nan_to_num(0.5 * sum_density / slope)
@@ -67,4 +67,4 @@ def call_sums(amounts: Array, factors: Factors, strike: float, nodes: NodeBlocks
     shares, digital = exercised / whole, float(digital / mass)
     width = float(on_boundary / density) if density else 0.0
     call = float(amounts @ shares) - strike * digital
-    return Sums(call, digital, shares, float(density / mass), second / mass, width, float(turns / mass))
+    return Sums(call, digital, shares, float(density / mass), second / mass, width, float(fold_chance / mass))

@@ -9,12 +9,12 @@ forward, and changes no price that is free of arbitrage.
 import copy
 import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from qlext.formulas._arrays import Array
+from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._copula.sampling import SampledSmile
 from qlext.formulas._kernels.primitives import normal_cdf
 from qlext.formulas._rules import legendre
@@ -22,11 +22,25 @@ from qlext.formulas._skew import SmileOption
 
 _WING = np.linspace(0.0, 1.0, 129) ** 1.5  # densest at the last quote, where repairs end
 _WING_RANGE = 4.0  # a wing's deviation is within this factor of the last quoted one
-_REACH = 8.5
-_LAST_SCORE = 37.0
+_REACH = 8.5  # N(-8.5) = 1e-17
+_LAST_SCORE = 37.0  # N(-37) = 6e-300
+# Thresholds set by experiment, and held by tests/test_smile_spread.py.
+_REMOTE_SCORE = 5.5  # a wing that starts beyond this is never repaired, so an eighth of its knots will do
+_MATERIAL_DECREASE = 1e-6  # in the distribution function; more than this counts as a repair
+_SLIGHT_MEAN = 1e-8  # of the forward; decreases that carry less than this are just levelled
+_MATERIAL_MEAN = 1e-5  # of the forward; a table that misses it by more counts as repaired
+_CORNER_RATIO, _CORNER_REACH = 2.0, 6.0  # a corner is where the density jumps by this factor, within this score
 
 
-def _wing(side: float, price: float, probability: float, quoted: float, slack: float) -> tuple[float, float]:
+class _Wing(NamedTuple):
+    """A lognormal tail, from the last quote outward."""
+
+    std_dev: float
+    log_prices: Array
+    tail: Array  # the probability beyond each
+
+
+def _fit_wing(side: float, price: float, probability: float, quoted: float, slack: float) -> tuple[float, float]:
     """A lognormal tail beyond a strike: its deviation, and the strike's score counted outward.
 
     The tail matches the option's ``price`` over the strike, within ``slack``. It also matches the ``probability`` of
@@ -34,9 +48,12 @@ def _wing(side: float, price: float, probability: float, quoted: float, slack: f
     """
 
     def excess(s: float, z: float) -> float:
-        return side * (math.exp(s * (0.5 * s - side * z)) * normal_cdf(side * s - z) - normal_cdf(-z)) - price
+        forward = math.exp(s * (0.5 * s - side * z))  # over the strike
+        black = side * (forward * normal_cdf(side * s - z) - normal_cdf(-z))
+        return black - price
 
-    low, high = min(quoted / _WING_RANGE, 2.0), min(quoted * _WING_RANGE, max(1.5 * quoted, 3.0), 8.0)
+    low = min(quoted / _WING_RANGE, 2.0)
+    high = min(quoted * _WING_RANGE, max(1.5 * quoted, 3.0), 8.0)
     s = high if probability <= 0.0 else low  # the limits of the case below, so that the price never jumps
     if 0.0 < probability < 1.0:
         z = -float(scipy.special.ndtri(probability))
@@ -62,14 +79,13 @@ class _MonotoneInterpolant:
         left, right = curvature[:-1], curvature[1:]
         # The two ends' harmonic mean, faded out as they disagree. So a kink leaves a line, and nothing ever jumps.
         agreement = 4.0 / (left / right + 2.0 + right / left)
-        quadratic = np.where(
-            (left * right > 0.0) & (agreement > 0.0), 0.5 * (left + right) * (agreement * run) ** 2, 0.0
-        )
-        quadratic = quadratic.clip(-rise, rise)
+        is_smooth = (left * right > 0.0) & (agreement > 0.0)
+        quadratic = np.where(is_smooth, 0.5 * (left + right) * (agreement * run) ** 2, 0.0)
+        quadratic = quadratic.clip(-rise, rise)  # any more would turn within the piece
         self.pieces = y[:-1], rise - quadratic, quadratic
         self._index[-1] -= 1e-9  # the last knot belongs to the last piece
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Numbers) -> Numbers:
         place = np.interp(x, self._x, self._index)
         piece = place.astype(np.intp)
         place -= piece
@@ -101,36 +117,46 @@ class Marginal:
         above = np.where(x > 0.0, option.implied, 1.0 - option.implied)
         self.width = float(np.interp(0.0, x, smile.std_dev)) or float(smile.std_dev.max())
 
-        wings = []
-        for sign, end, beyond in ((-1.0, 0, below), (1.0, -1, above)):
-            price = option.plain[end] + max(sign * (1.0 - strike[end]), 0.0)
-            edge, quoted = float(strike[end]), max(float(smile.std_dev[end]), 0.01 * self.width)
-            s, z = _wing(sign, float(price) / edge, float(beyond[end]), quoted, 1e-10 / edge)
-            first, last = max(z, -_REACH), max(z, _REACH) + s + 0.1
-            scores = first + (last - first) * (_WING if z - s < 5.5 else _WING[::8])  # a remote wing is never repaired
-            wings.append((s, x[end] + sign * (s * (scores - z) + 1e-9 * self.width), scipy.special.ndtr(-scores)))
-        (left_s, left_x, left_tail), (right_s, right_x, right_tail) = wings
-        x = np.concatenate([left_x[::-1], x, right_x])
-        below = np.concatenate([left_tail[::-1], below, 1.0 - right_tail])
-        above = np.concatenate([1.0 - left_tail[::-1], above, right_tail])
+        left = self._wing_at(-1.0, x, strike, option.plain, below)
+        right = self._wing_at(1.0, x, strike, option.plain, above)
+        x = np.concatenate([left.log_prices[::-1], x, right.log_prices])
+        below = np.concatenate([left.tail[::-1], below, 1.0 - right.tail])
+        above = np.concatenate([1.0 - left.tail[::-1], above, right.tail])
+
+        # Repair the distribution function where it decreases.
         decrease = np.where(x > 0.0, above - np.minimum.accumulate(above), np.maximum.accumulate(below) - below)
-        self.was_repaired = bool(decrease.max() > 1e-6)
-        if self.was_repaired or decrease @ np.exp(x) > 1e-8:  # far out, even a slight fall carries some of the mean
+        self.was_repaired = bool(decrease.max() > _MATERIAL_DECREASE)
+        if self.was_repaired or decrease @ np.exp(x) > _SLIGHT_MEAN:
             cells = np.gradient(np.exp(x))
             below = scipy.optimize.isotonic_regression(below, weights=cells).x
             above = scipy.optimize.isotonic_regression(above, weights=cells, increasing=False).x
         tail = scipy.special.ndtri(np.minimum(below, above).clip(1e-280, None))
         score = np.maximum.accumulate(np.where(below < above, tail, -tail))
-        ends = x[0] - left_s * (_LAST_SCORE + score[0]), x[-1] + right_s * (_LAST_SCORE - score[-1])
-        self._tabulate(np.concatenate([[-_LAST_SCORE], score, [_LAST_SCORE]]), np.concatenate([ends[:1], x, ends[1:]]))
+        lowest = x[0] - left.std_dev * (_LAST_SCORE + score[0])
+        highest = x[-1] + right.std_dev * (_LAST_SCORE - score[-1])
+        self._tabulate(np.concatenate([[-_LAST_SCORE], score, [_LAST_SCORE]]), np.concatenate([[lowest], x, [highest]]))
+
         self._puts, calls = self._option_prices()
         middle = int(self._scores.searchsorted(0.0))
         mean = math.exp(self._log_prices[middle]) + calls[middle] - self._puts[middle]
         self._log_mean = math.log(mean)  # the table's own small error, which is scaled away
-        self.was_repaired = self.was_repaired or abs(self._log_mean) > 1e-5
+        self.was_repaired = self.was_repaired or abs(self._log_mean) > _MATERIAL_MEAN
         self.corners = self.corners / mean
         top = max(self._scores[(-calls).searchsorted(-1e-12)], 7.0)  # where the leg's mean is used up
         self.lowest, self.highest = (self.price_at(np.array([-7.0, top])) / forward).tolist()
+
+    def _wing_at(self, side: float, log_strikes: Array, strikes: Array, prices: Array, tails: Array) -> _Wing:
+        """The wing above the quotes (``side`` +1) or below them, given the out-of-the-money ``prices``."""
+        end = -1 if side > 0.0 else 0
+        strike = float(strikes[end])
+        price = float(prices[end]) + max(side * (1.0 - strike), 0.0)  # by parity, if the quotes end in the money
+        quoted = max(float(self.smile.std_dev[end]), 0.01 * self.width)
+        std_dev, score = _fit_wing(side, price / strike, float(tails[end]), quoted, slack=1e-10 / strike)
+        first = max(score, -_REACH)
+        last = max(score, _REACH) + std_dev + 0.1
+        scores = first + (last - first) * (_WING if score - std_dev < _REMOTE_SCORE else _WING[::8])
+        distances = std_dev * (scores - score) + 1e-9 * self.width  # so that no knot repeats the last quote's
+        return _Wing(std_dev, log_prices=log_strikes[end] + side * distances, tail=scipy.special.ndtr(-scores))
 
     def _tabulate(self, scores: Array, log_prices: Array) -> None:
         self._scores, self._log_prices = scores, log_prices
@@ -139,8 +165,8 @@ class Marginal:
             _MonotoneInterpolant(log_prices, scores),
         )
         density = self._to_score.gradient
-        density_jumps = np.maximum(density[1:], density[:-1]) > 2.0 * np.minimum(density[1:], density[:-1])
-        self.corners = np.exp(log_prices[1:-1][density_jumps & (abs(scores[1:-1]) < 6.0)])
+        density_jumps = np.maximum(density[1:], density[:-1]) > _CORNER_RATIO * np.minimum(density[1:], density[:-1])
+        self.corners = np.exp(log_prices[1:-1][density_jumps & (abs(scores[1:-1]) < _CORNER_REACH)])
 
     def _option_prices(self) -> tuple[Array, Array]:
         """The puts and the calls at the knots. They come from `score_at`, as a spread does, so that parity holds."""
@@ -161,10 +187,10 @@ class Marginal:
         other.forward = weight * self.forward
         return other
 
-    def price_at(self, score: Any) -> Any:
+    def price_at(self, score: Numbers) -> Numbers:
         return self.forward * np.exp(self._to_log_price(score) - self._log_mean)
 
-    def score_at(self, price: Any) -> Any:
+    def score_at(self, price: Numbers) -> Numbers:
         return self._to_score(np.log(np.maximum(price, 1e-300)) + (self._log_mean - math.log(self.forward)))
 
     @functools.cached_property

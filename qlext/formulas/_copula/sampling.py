@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy
@@ -26,6 +25,11 @@ _TO_POWERS = np.linalg.inv(np.vander(_UNIT))
 # The eighth difference, and a little of the seventh, since the eighth is blind to roughness that is odd.
 _ROUGHNESS = np.diff(np.eye(_POINTS), _POINTS - 2, axis=0).T @ np.array([[-1.0, 0.01], [1.0, 0.01]])
 _GRID_POINTS = 900
+# These and the tolerances above are set by experiment, and held by tests/test_smile_spread.py.
+_PANEL_DEVIATIONS, _PANEL_GROWTH = 2.0, 0.8  # a first panel spans so many deviations, or this share of the way so far
+_MIN_PANEL, _MAX_PANEL = 1e-3, 3.0  # in log-strike
+_UNIMPORTANT_TAIL = _TAIL - 1.5  # in deviations; a formula that fails beyond this just ends there
+_KINK = 30.0 * _SLOPE_TOLERANCE  # a jump in the slope
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,10 @@ def _last_readable(read: Callable[[float], float | None], x: float, beyond: floa
     for _ in range(36):
         middle = 0.5 * (x + beyond)
         try:
-            x, beyond = (x, middle) if read(middle) is None else (middle, beyond)
+            if read(middle) is None:
+                beyond = middle
+            else:
+                x = middle
         except PricingError:
             beyond = middle
     return x
@@ -65,15 +72,20 @@ def _panel_edges(
     def score(x: float, s: float | None) -> float:
         return sign * (x - forward) / s - 0.5 * s if s else math.inf
 
-    edges, scores, s, end = [start], [score(start, at_start)], at_start, forward + sign * _FURTHEST
+    edges = [start]
+    scores = [score(start, at_start)]  # how many deviations out of the money each edge is
+    s = at_start
+    end = forward + sign * _FURTHEST
     while edges[-1] != end and (len(edges) == 1 or scores[-1] < _TAIL):
         x = edges[-1]
-        beyond = x + sign * min(max(2.0 * s, 0.8 * abs(x - start), 1e-3), 3.0)
+        length = max(_PANEL_DEVIATIONS * s, _PANEL_GROWTH * abs(x - start), _MIN_PANEL)
+        beyond = x + sign * min(length, _MAX_PANEL)
         beyond = end if sign * (beyond - end) > 0.0 else beyond
         try:
             found = read(beyond)
         except PricingError:  # a formula may break down in a tail that no longer matters
-            if not (s > 0.0 and sign * (beyond - forward) / s > _TAIL - 1.5) and scores[-1] >= max(scores):
+            is_unimportant = s > 0.0 and sign * (beyond - forward) / s > _UNIMPORTANT_TAIL
+            if not is_unimportant and scores[-1] >= max(scores):
                 raise
             found = None
         if found is None:
@@ -127,7 +139,7 @@ def _refine(
         values = np.concatenate([finer[:, :_POINTS], finer[:, _POINTS - 1 :]])
 
 
-def _piecewise(left: Array, width: Array, values: Array, rough: Array) -> Any:
+def _piecewise(left: Array, width: Array, values: Array, rough: Array) -> "scipy.interpolate.PPoly":
     """A polynomial through each panel's values. It would ring at a kink, so a rough panel gets a straight line."""
     powers = (values - values[:, :1]) @ _TO_POWERS.T
     powers[rough] = 0.0
@@ -187,6 +199,6 @@ def sample(reader: Reader, forward: float, low: float, high: float, spare: float
     grid = start + core * np.sinh(first + (last - first) / (points - 1) * np.arange(points))
     beside = curve.x[1:-1] + 1e-3 * NARROWEST * scale * np.array([[-1.0], [1.0]])
     before, after = curve(beside, 1)
-    if (is_kink := abs(after - before) > 30.0 * _SLOPE_TOLERANCE).any():
+    if (is_kink := abs(after - before) > _KINK).any():
         grid = np.union1d(grid, beside[:, is_kink].clip(grid[0], grid[-1]))
     return SampledSmile(grid, np.maximum(curve(grid), 0.0), curve(grid, 1))

@@ -7,21 +7,26 @@ integrand is never negative, so nothing cancels, however closely the legs move t
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy
 
+from qlext.formulas._arrays import Array
 from qlext.formulas._copula.marginal import Marginal
 from qlext.formulas._copula.sampling import NARROWEST
 from qlext.formulas._rules import normal_pdf
 
-_REACH = 7.0
+_REACH = 7.0  # N(-7) = 1.3e-12
+_NO_CORNERS = np.empty(0)
+# The counts of cells and the tolerances are calibrated by experiment, and held by
+# test_flat_vols_give_the_lognormal_price_on_every_reference_row.
 _EDGES, _SPLIT, _NODES = (np.linspace(0.0, 1.0, parts + 1) for parts in (192, 8, 4))
 _FIRST_TRY = np.linspace(0.0, 1.0, 96)
 _TRAPEZOID = np.array([np.ones(96), np.resize([1.0, -1.0], 96)]).T / 95.0  # the integrand is 0 at both ends
 _FIRST_TOLERANCE = 3e-8
 _STEEP = 0.1  # a conditional deviation below this makes near-steps
+_STEEP_CHANGE = 2.0  # in the argument of N(.), across one cell
+_STEP_REACH = 5.0  # N(-5) = 3e-7
 _LEVELS = 10
 _TOLERANCE = 5e-9  # for each cell, in probability or of F1 + F2 + |K|
 _MAX_CELLS = 4096
@@ -29,7 +34,7 @@ _RULES = np.array([[7.0, 32.0, 12.0, 32.0, 7.0], [-7.5, 30.0, -45.0, 30.0, -7.5]
 
 
 def _integrate(
-    function: Callable[[Any], tuple[Any, Any]], low: float, high: float, corners: Any, smooth: bool
+    function: Callable[[Array], tuple[Array, Array | None]], low: float, high: float, corners: Array, smooth: bool
 ) -> float:
     """Cells that hold a step or a kink are split until it is resolved. Each includes its ends, so no step hides.
 
@@ -53,7 +58,9 @@ def _integrate(
         rough = abs(check) > _TOLERANCE
         if argument is not None:
             change = np.ptp(argument, axis=1)
-            rough |= (change > 2.0) & (abs(argument).min(axis=1) < change + 5.0) & (lengths > _TOLERANCE)
+            is_steep = change > _STEEP_CHANGE
+            may_cross_zero = abs(argument).min(axis=1) < change + _STEP_REACH
+            rough |= is_steep & may_cross_zero & (lengths > _TOLERANCE)
         if not 0 < rough.sum() <= _MAX_CELLS:
             return total + float(area.sum())
         total += float(area[~rough].sum())
@@ -61,8 +68,8 @@ def _integrate(
     return total + float(area[rough].sum())
 
 
-def _bivariate_normal_cdf(h: Any, k: Any, rho: float, conditional_dev: float) -> Any:
-    """The bivariate normal distribution function by Owen's T, arranged to stay accurate in the tails."""
+def _bivariate_normal_cdf(h: Array, k: Array, rho: float, conditional_dev: float) -> Array:
+    """The bivariate normal distribution function by Owen's (1956) T function, kept accurate in the tails."""
     pair = np.array([h, k]) + 1e-30  # never exactly 0
     parts = np.copysign(0.5 * scipy.special.ndtr(-abs(pair)), pair)
     parts += scipy.special.owens_t(pair, (pair[::-1] / pair - rho) / conditional_dev)
@@ -70,7 +77,8 @@ def _bivariate_normal_cdf(h: Any, k: Any, rho: float, conditional_dev: float) ->
 
 
 def _plain_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, conditional_dev: float) -> float:
-    scale, high = leg1.forward + leg2.forward + abs(strike), leg1.forward * leg1.highest - strike
+    scale = leg1.forward + leg2.forward + abs(strike)
+    high = leg1.forward * leg1.highest - strike
     low = max(leg2.forward * leg2.lowest, 1e-13 * min(high, scale))
     if high <= low:
         return 0.0
@@ -80,23 +88,24 @@ def _plain_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, condi
     centre = min(max(centre, 0.1 * leg2.forward, low), high)
     width = min(leg2.width + reach1 / centre, 2.0)
 
-    def between(t: Any) -> tuple[Any, None]:
+    def between(t: Array) -> tuple[Array, None]:
         x = centre * np.exp(width * np.sinh(t))
-        return x * np.cosh(t) * (width / scale) * _bivariate_normal_cdf(
-            leg2.score_at(x), -leg1.score_at(x + strike), -rho, conditional_dev
-        ), None
+        jacobian = x * np.cosh(t) * (width / scale)
+        # P(S2 < x and S1 > x + K)
+        probability = _bivariate_normal_cdf(leg2.score_at(x), -leg1.score_at(x + strike), -rho, conditional_dev)
+        return jacobian * probability, None
 
     corners = _corners(strike, leg1, leg2)
     if len(corners):
         corners = np.arcsinh(np.log(corners / centre) / width)  # NaN where out of range
-    ends = (math.asinh(math.log(x / centre) / width) for x in (low, high))
-    return scale * max(_integrate(between, next(ends), next(ends), corners, conditional_dev >= _STEEP), 0.0)
+    t_low, t_high = (math.asinh(math.log(x / centre) / width) for x in (low, high))
+    return scale * max(_integrate(between, t_low, t_high, corners, conditional_dev >= _STEEP), 0.0)
 
 
-def _corners(strike: float, leg1: Marginal, leg2: Marginal) -> Any:
+def _corners(strike: float, leg1: Marginal, leg2: Marginal) -> Array:
     """Where either leg has an atom or a gap, as a price of the second."""
     if not len(leg1.corners) + len(leg2.corners):
-        return ()
+        return _NO_CORNERS
     return np.concatenate([leg2.forward * leg2.corners, leg1.forward * leg1.corners - strike])
 
 
@@ -104,7 +113,7 @@ def _digital_call(strike: float, leg1: Marginal, leg2: Marginal, rho: float, con
     # Conditioning on the narrower leg keeps the other's probability from being a step.
     on_first = leg1.forward * leg1.width < leg2.forward * leg2.width
 
-    def exercised(z: Any) -> tuple[Any, Any]:
+    def exercised(z: Array) -> tuple[Array, Array | None]:
         if on_first:
             margin = (leg2.score_at(leg1.price_at(z) - strike) - rho * z) / conditional_dev
         else:
@@ -134,7 +143,8 @@ def price(
     if not digital:
         value = _plain_call(via * strike, long, short, rho, conditional_dev)
     elif all(leg.is_certain or len(leg.corners) for leg in (leg1, leg2)):
-        # Two atoms may lie just the strike apart, as on round strikes. Half of that tie pays, as in a call spread.
+        # Each leg has prices with a probability of their own, so S1 - S2 may equal the strike exactly. The digital
+        # then pays half, as a narrow call spread would: it is the mean of those struck just below and just above.
         beside = 3.0 * NARROWEST * (leg1.forward * leg1.width + leg2.forward * leg2.width)
         value = 0.5 * sum(_digital_call(via * strike + x, long, short, rho, conditional_dev) for x in (-beside, beside))
     else:

@@ -140,8 +140,10 @@ class GilPelaezInversion:
         far = FREQUENCIES.searchsorted(_FAR_FREQUENCY / self.width) - 1
         if self._envelope[far] > _POWER_LAW_LOG_MODULUS:
             return True
+        if nodes < _MAX_NODES:
+            return False
         beyond_last = 1.4 * nodes * step  # about one step of FREQUENCIES further
-        return nodes == _MAX_NODES and np.interp(beyond_last, FREQUENCIES, self._envelope) > math.log(ACCEPTED_ERROR)
+        return float(np.interp(beyond_last, FREQUENCIES, self._envelope)) > math.log(ACCEPTED_ERROR)
 
     def _refine(self, period: float) -> bool:
         """Extend the range and halve the step until the trapezoid rule converges, and say whether it did."""

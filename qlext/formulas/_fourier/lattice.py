@@ -6,13 +6,14 @@ the band of frequencies small. Both are sized from the law alone, for a given ne
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from qlext._errors import PricingError
-from qlext.formulas._fourier.law import NUMERAIRES, Direction, Law
+from qlext.formulas._arrays import Array
+from qlext.formulas._fourier.law import NEGLIGIBLE_LOG_MODULUS, NUMERAIRES, Direction, Law
 
 _RADII = 2.0 ** (np.arange(57) / 4.0)
 _ANGLES = np.pi * np.arange(16) / 16.0
@@ -20,6 +21,15 @@ _WIDEST = 4096.0
 _CACHED = 8192  # elements that stay in the processor's cache
 _BLOCK = 1 << 17  # elements held at once
 _KEPT = 1 << 21  # numbers kept for reuse, in each series
+
+_WINDOW_POINTS = 512  # at which a blurred density is found, to locate the tails
+_BLUR = 36.0  # a Gaussian filter, down to exp(-36) = 2e-16 at the highest frequency
+_RADIUS_RATIO = 1.19  # 2^(1/4), rounded up: the modulus may matter as far as the next of _RADII
+# Set by experiment. They only size the grids, whose error `exact` measures by refining them.
+_FIRST_FREQUENCY = 6.0  # over the width; a normal law's modulus is 1.5e-8 there
+_BOUNDARY_BAND = 12.0  # frequencies added for the exercise boundary
+_WINDOW_MARGIN = 1.25  # a window's length, over that of the interval that it examines
+_STALLED = 0.7  # an interval that keeps this share of its length has stopped closing in
 
 
 class Grid(NamedTuple):
@@ -43,7 +53,7 @@ class Grid(NamedTuple):
     def points(self, slope: float) -> int:
         """How many values of X resolve the density along a curve with slopes up to ``slope``."""
         # The last term resolves the exercise boundary itself, which is singular a distance pi off the axis.
-        band = max(2.0 * self.v_limit, self.v_limit + slope * self.u_limit) + 12.0
+        band = max(2.0 * self.v_limit, self.v_limit + slope * self.u_limit) + _BOUNDARY_BAND
         return math.ceil(band * (self.x_high - self.x_low) / (2.0 * math.pi)) + 3
 
 
@@ -53,19 +63,19 @@ class Series:
     def __init__(self, law: Law, numeraire: int, shear: float, widths: tuple[float, float]) -> None:
         self._law, self._shear, self._widths = law, shear, widths
         self._numeraire = NUMERAIRES[numeraire : numeraire + 1]
-        self._windows: dict[Direction, list[tuple[Any, Any]]] = {}
+        self._windows: dict[Direction, list[tuple[Array, Array]]] = {}
         self._grids: list[Grid] = []
-        self._kept: dict[tuple[Grid, int, int], Any] = {}
+        self._kept: dict[tuple[Grid, int, int], Array] = {}
         # Rays in all directions, and along the ridges where one leg, or a move common to both, drops out.
         ridges = np.arctan(np.array([shear, shear - 1.0]) * widths[1] / widths[0])
         angles = np.concatenate([_ANGLES, ridges])[:, None]
         self._u, self._v = np.cos(angles) * _RADII / widths[0], np.sin(angles) * _RADII / widths[1]
-        self._modulus = self._logs(self._u, self._v).real
-        gone = np.logical_or.accumulate(self._modulus < -40.0, axis=1)
-        self._modulus[gone & ~(self._modulus < -1.0)] = -np.inf
-        law.require_numbers(np.exp(self._modulus))
+        self._log_modulus = self._logs(self._u, self._v).real
+        negligible = np.logical_or.accumulate(self._log_modulus < NEGLIGIBLE_LOG_MODULUS, axis=1)
+        self._log_modulus[negligible & ~(self._log_modulus < -1.0)] = -np.inf
+        law.require_numbers(np.exp(self._log_modulus))
 
-    def _logs(self, u: Any, v: Any) -> Any:
+    def _logs(self, u: Array, v: Array) -> Array:
         u1, u2 = np.broadcast_arrays(u - 1j * self._numeraire[0, 0], v - self._shear * u - 1j * self._numeraire[0, 1])
         return self._law(u1, u2)
 
@@ -78,21 +88,25 @@ class Series:
         low, high = -0.5 * _WIDEST, 0.5 * _WIDEST
         for depth in range(60):
             if depth == len(windows) or not windows[depth][0][0] <= low < high <= windows[depth][0][-1]:
-                length = 1.25 * (high - low)
+                length = _WINDOW_MARGIN * (high - low)
                 start = 0.5 * (low + high - length)
-                u = 2.0 * math.pi / length * np.arange(257)
-                logs = self._law.along(direction, u, self._numeraire)[0] - 1j * u * start - 36.0 * (u / u[-1]) ** 2
+                u = 2.0 * math.pi / length * np.arange(_WINDOW_POINTS // 2 + 1)
+                logs = self._law.along(direction, u, self._numeraire)[0] - 1j * u * start - _BLUR * (u / u[-1]) ** 2
                 logs[np.logical_or.accumulate(logs.real < -80.0)] = -np.inf
                 masses = np.fft.irfft(self._law.require_numbers(np.exp(logs)).conj())
-                windows[depth:] = [(start + length / 512.0 * np.arange(512), masses)]
+                windows[depth:] = [(start + length / _WINDOW_POINTS * np.arange(_WINDOW_POINTS), masses)]
             x, masses = windows[depth]
-            first, last = (np.cumsum(masses) > mass).argmax(), 511 - (np.cumsum(masses[::-1]) > mass).argmax()
-            if depth == 0 and (first == 0 or last == 511):
+            top = _WINDOW_POINTS - 1
+            first = int((np.cumsum(masses) > mass).argmax())
+            last = top - int((np.cumsum(masses[::-1]) > mass).argmax())
+            if depth == 0 and (first == 0 or last == top):
                 raise PricingError(
                     f"the tails of {self._law.name} are too heavy to integrate; it needs more finite moments"
                 )
-            before, low, high = high - low, x[max(first - 1, 0)], x[min(last + 1, 511)]
-            if high - low > 0.7 * before:
+            before = high - low
+            low = x[max(first - 1, 0)]
+            high = x[min(last + 1, top)]
+            if high - low > _STALLED * before:
                 break
         return float(low), float(high)
 
@@ -105,15 +119,20 @@ class Series:
 
     def _next_grid(self, mass: float, previous: Grid | None, growth: float) -> Grid:
         """A grid that neglects about ``mass``, with at most ``growth`` times the frequencies of the last."""
-        needed = self._modulus > math.log(mass)
-        caps = [growth * limit for limit in previous[4:]] if previous else [6.0 / width for width in self._widths]
-        limits = [
-            min(1.19 * abs(frequency[needed]).max(initial=1.0 / width), cap)
+        needed = self._log_modulus > math.log(mass)
+        if previous:
+            caps = [growth * previous.u_limit, growth * previous.v_limit]
+        else:
+            caps = [_FIRST_FREQUENCY / width for width in self._widths]
+        u_limit, v_limit = [
+            min(_RADIUS_RATIO * abs(frequency[needed]).max(initial=1.0 / width), cap)
             for frequency, width, cap in zip((self._u, self._v), self._widths, caps, strict=True)
         ]
-        return Grid(*self._extent((1.0, -self._shear), mass), *self._extent((0.0, 1.0), mass), *limits)
+        y_low, y_high = self._extent((1.0, -self._shear), mass)
+        x_low, x_high = self._extent((0.0, 1.0), mass)
+        return Grid(y_low, y_high, x_low, x_high, u_limit, v_limit)
 
-    def _rows(self, grid: Grid, points: int, first: int, last: int) -> Any:
+    def _rows(self, grid: Grid, points: int, first: int, last: int) -> Array:
         """Those terms of the series in Y, integrated once, at equal steps in X."""
         if (found := self._kept.get((grid, points, first))) is not None:
             return found
@@ -132,7 +151,7 @@ class Series:
             self._kept[grid, points, first] = found
         return found
 
-    def between(self, grid: Grid, lower: Any, upper: Any) -> float:
+    def between(self, grid: Grid, lower: Array, upper: Array) -> float:
         """The mass with ``lower < Y < upper``, for curves given at equal steps across the box."""
         ends = (np.array([lower, upper]).clip(grid.y_low, grid.y_high) - grid.y_low) / (grid.y_high - grid.y_low)
         if (ends[0] == ends[1]).all():
@@ -140,7 +159,7 @@ class Series:
         points, total = len(lower), 0.0
         stride = min(max(_CACHED // points, 1), 16)
         block = stride * max(_BLOCK // (points * stride), 1)
-        # Row n needs each curve's turn to the power n, which is a near power times a far one.
+        # Row n needs each curve's phase factor to the power n, which is a near power times a far one.
         near = np.ones((stride + 1, 2, points), complex)
         near[1] = np.exp(-2j * math.pi * ends)
         for power in range(2, stride + 1):

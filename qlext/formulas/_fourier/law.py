@@ -2,23 +2,28 @@
 
 import copy
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from qlext._errors import PricingError
+from qlext.formulas._arrays import Array
 from qlext.formulas._fourier.exponent import exponent_of
 from qlext.models import Lognormal, Model
 
 Direction = tuple[float, float]
+_Values = TypeVar("_Values", float, Array)
 
 # The powers of (S1, S2) that make cash, leg 1 and leg 2 the numeraire.
 NUMERAIRES = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
 FREQUENCIES = 2.0 ** (np.arange(-16, 71) / 2.0)
 _TOWARD_ONE = np.concatenate([np.arange(12) / 16.0, 1.0 - 0.25 * 0.5 ** np.arange(10), [1.0]])
+NEGLIGIBLE_LOG_MODULUS = -40.0  # exp(-40) = 4e-18
+_UNIT_LOG_MODULUS = -0.5  # a normal law's, at a frequency of one over its deviation
+_SMALL_FREQUENCY = 1e-2  # where the log-modulus is still -variance * frequency^2 / 2
 
 
-def finite_moments(powers: Any, logs: Any) -> Any:
+def finite_moments(powers: Array, logs: Array) -> Array:
     """Along each row of increasing ``powers``, how many leading ``logs`` can be true log-moments.
 
     Past a moment explosion a formula may go on giving numbers. True ones are real, finite and convex.
@@ -35,9 +40,9 @@ class Law:
     """The joint law of X1 = ln(S1 / F1) and X2 = ln(S2 / F2)."""
 
     def __init__(self, model: Model, time: float) -> None:
-        self.model: Any
         self.name = f"{type(model).__name__} at {time:.6g} years"
-        self.model, self.time = model, time
+        self.model: Any = model  # engines read a built-in model's own fields
+        self.time = time
         self._exponent = exponent_of(model)
         self._swapped = False
         self._drift = 0j, 0j
@@ -70,14 +75,16 @@ class Law:
 
     def deviation(self, direction: Direction) -> float:
         """The standard deviation of direction . X, which `decay` can't see in a law that is all peak and tails."""
-        return math.sqrt(max(-2e4 * self.along(direction, np.array([1e-2 + 0j]), NUMERAIRES[:1])[0, 0].real, 0.0))
+        log_modulus = self.along(direction, np.array([_SMALL_FREQUENCY + 0j]), NUMERAIRES[:1])[0, 0].real
+        variance = -2.0 / _SMALL_FREQUENCY**2 * log_modulus
+        return math.sqrt(max(variance, 0.0))
 
     def swapped(self) -> "Law":
         other = copy.copy(self)
         other._swapped = not self._swapped
         return other
 
-    def __call__(self, u1: Any, u2: Any) -> Any:
+    def __call__(self, u1: Array, u2: Array) -> Array:
         """The characteristic function's logarithm, on any branch, for complex arrays of one shape."""
         if self._swapped:
             u1, u2 = u2, u1
@@ -93,11 +100,11 @@ class Law:
             logs = np.log(values).reshape(u1.shape)
         return logs - (self._drift[0] * u1 + self._drift[1] * u2)
 
-    def along(self, direction: Direction, z: Any, numeraires: Any = NUMERAIRES) -> Any:
+    def along(self, direction: Direction, z: Array, numeraires: Array = NUMERAIRES) -> Array:
         """The same for direction . X at ``z``, with a row for each numeraire."""
         return self(direction[0] * z - 1j * numeraires[:, :1], direction[1] * z - 1j * numeraires[:, 1:])
 
-    def moments(self, direction: Direction, powers: Any, numeraires: Any = NUMERAIRES) -> tuple[Any, Any]:
+    def moments(self, direction: Direction, powers: Array, numeraires: Array = NUMERAIRES) -> tuple[Array, Array]:
         """Log-moments of direction . X at increasing ``powers``, and how many in each row can be trusted."""
         for end in range(len(powers), 2, -1):
             try:
@@ -109,7 +116,7 @@ class Law:
             return logs.real, np.full(len(logs), end) if self._is_entire else finite_moments(powers[:end], logs)
         return np.zeros((len(numeraires), len(powers))), np.zeros(len(numeraires), int)
 
-    def require_numbers(self, values: Any) -> Any:
+    def require_numbers(self, values: _Values) -> _Values:
         if not np.isfinite(values).all():
             raise PricingError(
                 f"the characteristic function of {self.name} is NaN or infinite at a frequency that the price "
@@ -117,23 +124,26 @@ class Law:
             )
         return values
 
-    def decay(self, direction: Direction) -> tuple[float, Any]:
+    def decay(self, direction: Direction) -> tuple[float, Array]:
         """The width of direction . X's central peak (0 if it is constant), and the log-modulus's envelope.
 
         The width is the standard deviation of a normal law. The envelope is at ``FREQUENCIES``.
         """
-        modulus = self.along(direction, FREQUENCIES, NUMERAIRES[:1])[0].real
-        if (gone := modulus < -40.0).any():  # further out, a formula may overflow or be all rounding
-            last = int(gone.argmax())
-            modulus[last:] = np.where(modulus[last:] < -1.0, modulus[last:], -np.inf)
-        envelope = np.maximum.accumulate(modulus[::-1])[::-1]
-        if (fallen := modulus < -0.5).any():
+        log_modulus = self.along(direction, FREQUENCIES, NUMERAIRES[:1])[0].real
+        if (
+            negligible := log_modulus < NEGLIGIBLE_LOG_MODULUS
+        ).any():  # further out, a formula may overflow or be all rounding
+            last = int(negligible.argmax())
+            log_modulus[last:] = np.where(log_modulus[last:] < -1.0, log_modulus[last:], -np.inf)
+        envelope = np.maximum.accumulate(log_modulus[::-1])[::-1]
+        if (fallen := log_modulus < _UNIT_LOG_MODULUS).any():
             self.require_numbers(np.exp(envelope[0]))
             first = int(fallen.argmax())
-            width = math.sqrt(-2.0 * max(modulus[first], -2.0)) / FREQUENCIES[first]
-            is_all_peak = envelope[-1] > -40.0 and envelope[min(first + 8, len(envelope) - 1)] > -2.0
+            width = math.sqrt(-2.0 * max(log_modulus[first], -2.0)) / FREQUENCIES[first]
+            # Little more decay 8 steps on, at 16 times the frequency, means a narrow peak that holds most of the mass.
+            is_all_peak = envelope[-1] > NEGLIGIBLE_LOG_MODULUS and envelope[min(first + 8, len(envelope) - 1)] > -2.0
             return max(width, self.deviation(direction)) if is_all_peak else width, envelope
-        if abs(self.require_numbers(modulus[FREQUENCIES <= 64.0])).max() < 1e-11:
+        if abs(self.require_numbers(log_modulus[FREQUENCIES <= 64.0])).max() < 1e-11:
             return 0.0, envelope
         self.require_numbers(envelope[0])
         return self.deviation(direction), envelope

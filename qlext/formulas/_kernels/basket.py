@@ -13,6 +13,10 @@ from qlext.formulas._kernels.primitives import INV_SQRT_2PI, normal_cdf
 
 REACH = 8.0  # N(-8) = 6e-16
 _SLIGHT_WEIGHT = 1e-17
+# A factor's first rule has about base + slope * strength nodes. These come from experiment on random baskets. They are
+# only a first guess, which is checked against the level below.
+_BASE_NODES, _NODES_PER_STRENGTH = 7.0, 26.0
+_FOUR_TERM_BASE_NODES, _FOUR_TERM_NODES_PER_STRENGTH = 5.0, 16.0  # four terms have a looser tolerance
 
 # Gauss-Hermite rules by level, end to end.
 HERMITE_SIZES = (2, 3, 4, 5, 7, 9, 12, 15, 19, 24, 30)
@@ -22,8 +26,12 @@ _NODES, _WEIGHTS = np.hstack([np.polynomial.hermite_e.hermegauss(size) for size 
 
 @kernel()
 def first_level(terms: int, strength: float) -> int:
-    """The level at which a factor of this strength is usually enough. The figures come from random baskets."""
-    wanted, level = 5.0 + 16.0 * strength if terms == 4 else 7.0 + 26.0 * strength, 0
+    """The level at which a factor of this strength is usually enough."""
+    if terms == 4:
+        wanted = _FOUR_TERM_BASE_NODES + _FOUR_TERM_NODES_PER_STRENGTH * strength
+    else:
+        wanted = _BASE_NODES + _NODES_PER_STRENGTH * strength
+    level = 0
     while level + 1 < len(HERMITE_SIZES) and HERMITE_SIZES[level] <= wanted:
         level += 1
     return level
@@ -33,8 +41,8 @@ def first_level(terms: int, strength: float) -> int:
 def _factors(lead: Any, amounts: Any, covariance: Any, most: int, enough: float) -> tuple[Any, Any]:
     """Loadings on independent normals, a row each, and the strength of each. The first is along ``lead . X``.
 
-    A factor's strength is how far it bends the sum, in units of the first factor. Each further one is about the
-    strongest that is left. They stop at ``most`` further ones, or where the squared strength left is ``enough``.
+    A factor's strength is the curvature that it gives the sum, in units of the first factor. Each further one is about
+    the strongest that is left. They stop at ``most`` further ones, or where the squared strength left is ``enough``.
     The first row's entry among the strengths is that remainder.
     """
     loadings, strengths = np.zeros((most + 1, len(amounts))), np.zeros(most + 1)
