@@ -5,9 +5,10 @@ complex arrays ``u1`` and ``u2`` and a time ``t`` in years. Any drift will do: t
 that the forwards are the processes'. Vols and rates are decimals per year, and jump sizes are in log-price.
 """
 
-import dataclasses
-from dataclasses import dataclass
-from typing import Any, Protocol
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import scipy
@@ -19,7 +20,11 @@ from qlext.formulas._fourier.exponent import ExponentModel
 
 __all__ = ["JumpDiffusion", "Lognormal", "Model", "StochasticVolatility", "VarianceGamma"]
 
-_CORRELATION, _NON_NEGATIVE, _ANY = (-1.0, 1.0), (0.0, np.inf), (-np.inf, np.inf)
+# Each numeric field's range, as its metadata.
+_CORRELATION = {"limits": (-1.0, 1.0)}
+_SHARE = {"limits": (0.0, 1.0)}
+_NON_NEGATIVE = {"limits": (0.0, np.inf)}
+_ANY = {"limits": (-np.inf, np.inf)}
 
 
 class Model(Protocol):
@@ -29,10 +34,6 @@ class Model(Protocol):
         """E[exp(i u1 X1 + i u2 X2)] for the log-returns over ``t`` years, up to drift."""
 
 
-def _number(limits: tuple[float, float], default: Any = dataclasses.MISSING) -> Any:
-    return dataclasses.field(default=default, metadata={"limits": limits})
-
-
 def _variance(x1: Array, x2: Array, correlation: float) -> Array:
     """x1^2 + 2 rho x1 x2 + x2^2, in a form that doesn't cancel at correlation +-1."""
     return (x1 + correlation * x2) ** 2 + (1.0 - correlation) * (1.0 + correlation) * x2**2
@@ -40,18 +41,18 @@ def _variance(x1: Array, x2: Array, correlation: float) -> Array:
 
 class _BuiltIn(ExponentModel):
     def __post_init__(self: Any) -> None:
-        for field in dataclasses.fields(self):
-            if limits := field.metadata.get("limits"):
-                object.__setattr__(self, field.name, real(field.name, getattr(self, field.name), *limits))
+        for parameter in fields(self):
+            if limits := parameter.metadata.get("limits"):
+                object.__setattr__(self, parameter.name, real(parameter.name, getattr(self, parameter.name), *limits))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Lognormal(_BuiltIn):
     """Correlated Brownian motions with constant vols."""
 
-    vol1: float = _number(_NON_NEGATIVE)
-    vol2: float = _number(_NON_NEGATIVE)
-    correlation: float = _number(_CORRELATION)
+    vol1: float = field(metadata=_NON_NEGATIVE)
+    vol2: float = field(metadata=_NON_NEGATIVE)
+    correlation: float = field(metadata=_CORRELATION)
 
     def _exponent(self, u1: Array, u2: Array, t: float) -> Array:
         return -0.5 * t * _variance(self.vol1 * u1, self.vol2 * u2, self.correlation)
@@ -66,22 +67,22 @@ class JumpDiffusion(_BuiltIn):
     so that the jump's transform is 1 / (1 - i u mean + u^2 std_dev^2 / 2).
     """
 
-    vol1: float = _number(_NON_NEGATIVE)
-    vol2: float = _number(_NON_NEGATIVE)
-    correlation: float = _number(_CORRELATION)
-    jump_law: str = "normal"
-    common_rate: float = _number(_NON_NEGATIVE, 0.0)
-    common_mean1: float = _number(_ANY, 0.0)
-    common_mean2: float = _number(_ANY, 0.0)
-    common_std_dev1: float = _number(_NON_NEGATIVE, 0.0)
-    common_std_dev2: float = _number(_NON_NEGATIVE, 0.0)
-    common_correlation: float = _number(_CORRELATION, 0.0)
-    rate1: float = _number(_NON_NEGATIVE, 0.0)
-    mean1: float = _number(_ANY, 0.0)
-    std_dev1: float = _number(_NON_NEGATIVE, 0.0)
-    rate2: float = _number(_NON_NEGATIVE, 0.0)
-    mean2: float = _number(_ANY, 0.0)
-    std_dev2: float = _number(_NON_NEGATIVE, 0.0)
+    vol1: float = field(metadata=_NON_NEGATIVE)
+    vol2: float = field(metadata=_NON_NEGATIVE)
+    correlation: float = field(metadata=_CORRELATION)
+    jump_law: Literal["normal", "laplace"] = "normal"
+    common_rate: float = field(default=0.0, metadata=_NON_NEGATIVE)
+    common_mean1: float = field(default=0.0, metadata=_ANY)
+    common_mean2: float = field(default=0.0, metadata=_ANY)
+    common_std_dev1: float = field(default=0.0, metadata=_NON_NEGATIVE)
+    common_std_dev2: float = field(default=0.0, metadata=_NON_NEGATIVE)
+    common_correlation: float = field(default=0.0, metadata=_CORRELATION)
+    rate1: float = field(default=0.0, metadata=_NON_NEGATIVE)
+    mean1: float = field(default=0.0, metadata=_ANY)
+    std_dev1: float = field(default=0.0, metadata=_NON_NEGATIVE)
+    rate2: float = field(default=0.0, metadata=_NON_NEGATIVE)
+    mean2: float = field(default=0.0, metadata=_ANY)
+    std_dev2: float = field(default=0.0, metadata=_NON_NEGATIVE)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -120,15 +121,15 @@ class StochasticVolatility(_BuiltIn):
     between the legs, and ``variance_correlation1`` and ``2`` between each leg and the variance.
     """
 
-    scale1: float = _number(_NON_NEGATIVE)
-    scale2: float = _number(_NON_NEGATIVE)
-    correlation: float = _number(_CORRELATION)
-    variance_correlation1: float = _number(_CORRELATION)
-    variance_correlation2: float = _number(_CORRELATION)
-    v0: float = _number(_NON_NEGATIVE)
-    kappa: float = _number(_NON_NEGATIVE)
-    theta: float = _number(_NON_NEGATIVE)
-    sigma: float = _number(_NON_NEGATIVE)
+    scale1: float = field(metadata=_NON_NEGATIVE)
+    scale2: float = field(metadata=_NON_NEGATIVE)
+    correlation: float = field(metadata=_CORRELATION)
+    variance_correlation1: float = field(metadata=_CORRELATION)
+    variance_correlation2: float = field(metadata=_CORRELATION)
+    v0: float = field(metadata=_NON_NEGATIVE)
+    kappa: float = field(metadata=_NON_NEGATIVE)
+    theta: float = field(metadata=_NON_NEGATIVE)
+    sigma: float = field(metadata=_NON_NEGATIVE)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -211,16 +212,16 @@ class _HestonVariance(_BuiltIn):
 
 @dataclass(frozen=True, kw_only=True)
 class VarianceGamma(_BuiltIn):
-    """Each leg is a shared variance gamma process plus one of its own (Hurd and Zhou).
+    """Each leg is a shared variance gamma process plus one of its own (Hurd and Zhou, 2010).
 
     A leg's jumps of size x arrive with density ``rate * exp(-a |x|) / |x|`` per year, where a is ``a_plus``
     for rises and ``a_minus`` for falls. ``weight`` is the shared part of ``rate``, from 0 to 1.
     """
 
-    a_plus: float = _number(_ANY)
-    a_minus: float = _number(_ANY)
-    weight: float = _number((0.0, 1.0))
-    rate: float = _number(_ANY)
+    a_plus: float = field(metadata=_ANY)
+    a_minus: float = field(metadata=_ANY)
+    weight: float = field(metadata=_SHARE)
+    rate: float = field(metadata=_ANY)
 
     def __post_init__(self) -> None:
         super().__post_init__()

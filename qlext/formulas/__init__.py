@@ -3,7 +3,6 @@
 from qlext.formulas._expected_payoff import expected_payoff
 from qlext.formulas._skew import skew_digital
 from qlext.formulas._spread import (
-    SpreadGreeks,
     bjerksund_stensland,
     bjerksund_stensland_greeks,
     digital_spread,
@@ -11,6 +10,7 @@ from qlext.formulas._spread import (
     spread,
     spread_greeks,
 )
+from qlext.formulas._spread_greeks import SpreadGreeks
 
 __all__ = [
     "SpreadGreeks",

@@ -15,6 +15,7 @@ from qlext.formulas._kernels import jit
 
 Array = NDArray[Any]  # of floats
 Numbers = Any  # a float, or an array of them: one formula serves one trade, a book and its scenarios
+Scalar = float | np.floating | np.integer  # arguments for which a public formula returns a float
 
 _PIECE = 16384  # options per kernel call: a few milliseconds, so that Ctrl-C is prompt
 _SMALLEST_PIECE = 1024  # worth a thread
@@ -94,7 +95,7 @@ def any_of(holds: Numbers) -> bool:
     return holds if type(holds) is bool else bool(np.count_nonzero(holds))
 
 
-def unwrap(array: NDArray[Any]) -> Any:
+def unwrap(array: Array) -> float | Array:
     """A float for scalar input, as a ufunc gives."""
     return float(array) if np.ndim(array) == 0 else array
 

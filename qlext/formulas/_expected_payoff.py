@@ -6,6 +6,8 @@ Source: section 4.8.4, "Example Quadrature - Digital Option", of a textbook whos
 reproduces its 0.425493. The adaptive rule is our own.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence

@@ -7,16 +7,18 @@ Source: "Digital Option Analytics", an article that refers to finpricing.com. It
 0.499867 below is our own worked value.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import Literal, NamedTuple, overload
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
 from qlext._arguments import choice, flag
-from qlext._errors import ARBITRAGE_POLICIES, report_arbitrage
+from qlext._errors import ARBITRAGE_POLICIES, ArbitragePolicy, report_arbitrage
 from qlext.formulas import _arrays
-from qlext.formulas._arrays import Numbers
+from qlext.formulas._arrays import Array, Numbers, Scalar
 from qlext.formulas._columns import require_aligned
 from qlext.formulas._rules import normal_pdf
 
@@ -140,6 +142,21 @@ class SmileOption:
             )
 
 
+@overload
+def skew_digital(
+    option_type: Scalar | str,
+    strike: Scalar,
+    forward: Scalar,
+    std_dev: Scalar,
+    std_dev_slope: Scalar,
+    discount: Scalar = 1.0,
+    *,
+    payoff: Literal["cash", "asset"] = "cash",
+    normal: bool = False,
+    shift: Scalar = 0.0,
+    on_arbitrage: ArbitragePolicy = "warn",
+) -> float: ...
+@overload
 def skew_digital(
     option_type: ArrayLike,
     strike: ArrayLike,
@@ -148,11 +165,24 @@ def skew_digital(
     std_dev_slope: ArrayLike,
     discount: ArrayLike = 1.0,
     *,
-    payoff: str = "cash",
+    payoff: Literal["cash", "asset"] = "cash",
     normal: bool = False,
     shift: ArrayLike = 0.0,
-    on_arbitrage: str = "warn",
-) -> Any:
+    on_arbitrage: ArbitragePolicy = "warn",
+) -> Array: ...
+def skew_digital(
+    option_type: ArrayLike,
+    strike: ArrayLike,
+    forward: ArrayLike,
+    std_dev: ArrayLike,
+    std_dev_slope: ArrayLike,
+    discount: ArrayLike = 1.0,
+    *,
+    payoff: Literal["cash", "asset"] = "cash",
+    normal: bool = False,
+    shift: ArrayLike = 0.0,
+    on_arbitrage: ArbitragePolicy = "warn",
+) -> float | Array:
     """A digital option's value, allowing for the smile's slope. The numeric arguments broadcast.
 
     ``option_type`` is +1 or "call", or -1 or "put". ``std_dev`` is vol(strike) * sqrt(T), and ``std_dev_slope``

@@ -1,38 +1,27 @@
-"""Lognormal spread options on plain numbers and arrays."""
+"""Lognormal spread options on plain numbers and arrays.
 
-from typing import Any, NamedTuple
+This module checks arguments. `_kernels.exact` and `_kernels.bjerksund` have the methods and their sources.
+"""
+
+from __future__ import annotations
+
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qlext.formulas import _arrays
+from qlext.formulas._arrays import Array, Scalar
 from qlext.formulas._columns import require_aligned
 from qlext.formulas._kernels import entries
 from qlext.formulas._kernels.entries import CLOSED_FORM, EXACT, MAX_STD_DEV
+from qlext.formulas._spread_greeks import SpreadGreeks
 
-_NO_SMILES = (0.0,) * 4
-
-
-class SpreadGreeks(NamedTuple):
-    """A discounted spread value and its derivatives, each per unit of the formula's own argument.
-
-    Deltas and gammas are to the *forwards*, and vegas to the *standard deviations*: multiply a vega by
-    sqrt(T) for the vega to the vol. Each field is a float, or an array of the arguments' common shape.
-    """
-
-    value: Any
-    delta1: Any
-    delta2: Any
-    gamma1: Any
-    cross_gamma: Any
-    gamma2: Any
-    strike_sensitivity: Any
-    vega1: Any
-    vega2: Any
-    correlation_sensitivity: Any
+_NO_SMILES = (0.0,) * 4  # each leg's slope and curvature
 
 
-def _evaluate(method: int, digital: bool, greeks: bool, *arguments: ArrayLike) -> Any:
+def _evaluate(method: int, arguments: tuple[ArrayLike, ...], *, digital: bool, greeks: bool) -> list[float | Array]:
+    """The value alone, or each field of `SpreadGreeks`."""
     option_type, strike, forward1, forward2, std_dev1, std_dev2, correlation, discount = arguments
     checked = {
         "option_type": _arrays.sides(option_type),
@@ -47,16 +36,29 @@ def _evaluate(method: int, digital: bool, greeks: bool, *arguments: ArrayLike) -
     require_aligned(dict(zip(checked, arguments, strict=True)))
     _arrays.common_shape(**checked)
     *market, amount = checked.values()
-    inputs = (*market, 0.0, amount) if digital else (*market, amount, 0.0)
+    plain, cash = (0.0, amount) if digital else (amount, 0.0)
+    inputs = (*market, plain, cash)
     if greeks:
         results = _arrays.fill(entries.fill_risk, method, (*inputs, *_NO_SMILES), len(SpreadGreeks._fields))
     else:
         results = _arrays.fill(entries.fill_values, method, inputs, 1)
     for result in results:
         _arrays.require("the result", result, np.isfinite, "finite, so bring the inputs nearer to 1 in size")
-    return SpreadGreeks(*map(_arrays.unwrap, results)) if greeks else _arrays.unwrap(results[0])
+    return [_arrays.unwrap(result) for result in results]
 
 
+@overload
+def spread(
+    option_type: Scalar | str,
+    strike: Scalar,
+    forward1: Scalar,
+    forward2: Scalar,
+    std_dev1: Scalar,
+    std_dev2: Scalar,
+    correlation: Scalar,
+    discount: Scalar = 1.0,
+) -> float: ...
+@overload
 def spread(
     option_type: ArrayLike,
     strike: ArrayLike,
@@ -66,7 +68,17 @@ def spread(
     std_dev2: ArrayLike,
     correlation: ArrayLike,
     discount: ArrayLike = 1.0,
-) -> Any:
+) -> Array: ...
+def spread(
+    option_type: ArrayLike,
+    strike: ArrayLike,
+    forward1: ArrayLike,
+    forward2: ArrayLike,
+    std_dev1: ArrayLike,
+    std_dev2: ArrayLike,
+    correlation: ArrayLike,
+    discount: ArrayLike = 1.0,
+) -> float | Array:
     """The exact value of an option on S1 - S2 with lognormal legs, in the forwards' currency.
 
     ``option_type`` is +1 or "call", or -1 or "put". ``strike`` may have either sign. ``std_dev`` is vol * sqrt(T),
@@ -77,9 +89,21 @@ def spread(
     6.6531
     """
     arguments = option_type, strike, forward1, forward2, std_dev1, std_dev2, correlation, discount
-    return _evaluate(EXACT, False, False, *arguments)
+    return _evaluate(EXACT, arguments, digital=False, greeks=False)[0]
 
 
+@overload
+def digital_spread(
+    option_type: Scalar | str,
+    strike: Scalar,
+    forward1: Scalar,
+    forward2: Scalar,
+    std_dev1: Scalar,
+    std_dev2: Scalar,
+    correlation: Scalar,
+    discount: Scalar = 1.0,
+) -> float: ...
+@overload
 def digital_spread(
     option_type: ArrayLike,
     strike: ArrayLike,
@@ -89,7 +113,17 @@ def digital_spread(
     std_dev2: ArrayLike,
     correlation: ArrayLike,
     discount: ArrayLike = 1.0,
-) -> Any:
+) -> Array: ...
+def digital_spread(
+    option_type: ArrayLike,
+    strike: ArrayLike,
+    forward1: ArrayLike,
+    forward2: ArrayLike,
+    std_dev1: ArrayLike,
+    std_dev2: ArrayLike,
+    correlation: ArrayLike,
+    discount: ArrayLike = 1.0,
+) -> float | Array:
     """The exact value of 1 paid if S1 - S2 ends above the strike (call) or below it (put).
 
     The arguments are those of `spread`. The error is within 1e-10.
@@ -98,9 +132,21 @@ def digital_spread(
     0.3588
     """
     arguments = option_type, strike, forward1, forward2, std_dev1, std_dev2, correlation, discount
-    return _evaluate(EXACT, True, False, *arguments)
+    return _evaluate(EXACT, arguments, digital=True, greeks=False)[0]
 
 
+@overload
+def bjerksund_stensland(
+    option_type: Scalar | str,
+    strike: Scalar,
+    forward1: Scalar,
+    forward2: Scalar,
+    std_dev1: Scalar,
+    std_dev2: Scalar,
+    correlation: Scalar,
+    discount: Scalar = 1.0,
+) -> float: ...
+@overload
 def bjerksund_stensland(
     option_type: ArrayLike,
     strike: ArrayLike,
@@ -110,7 +156,17 @@ def bjerksund_stensland(
     std_dev2: ArrayLike,
     correlation: ArrayLike,
     discount: ArrayLike = 1.0,
-) -> Any:
+) -> Array: ...
+def bjerksund_stensland(
+    option_type: ArrayLike,
+    strike: ArrayLike,
+    forward1: ArrayLike,
+    forward2: ArrayLike,
+    std_dev1: ArrayLike,
+    std_dev2: ArrayLike,
+    correlation: ArrayLike,
+    discount: ArrayLike = 1.0,
+) -> float | Array:
     """The Bjerksund-Stensland lower bound on `spread`, with the same arguments; Margrabe's price at strike 0.
 
     Where forward2 + strike <= 0 the legs are swapped. The bound is never below the discounted intrinsic value.
@@ -119,9 +175,31 @@ def bjerksund_stensland(
     6.653058
     """
     arguments = option_type, strike, forward1, forward2, std_dev1, std_dev2, correlation, discount
-    return _evaluate(CLOSED_FORM, False, False, *arguments)
+    return _evaluate(CLOSED_FORM, arguments, digital=False, greeks=False)[0]
 
 
+@overload
+def spread_greeks(
+    option_type: Scalar | str,
+    strike: Scalar,
+    forward1: Scalar,
+    forward2: Scalar,
+    std_dev1: Scalar,
+    std_dev2: Scalar,
+    correlation: Scalar,
+    discount: Scalar = 1.0,
+) -> SpreadGreeks[float]: ...
+@overload
+def spread_greeks(
+    option_type: ArrayLike,
+    strike: ArrayLike,
+    forward1: ArrayLike,
+    forward2: ArrayLike,
+    std_dev1: ArrayLike,
+    std_dev2: ArrayLike,
+    correlation: ArrayLike,
+    discount: ArrayLike = 1.0,
+) -> SpreadGreeks[Array]: ...
 def spread_greeks(
     option_type: ArrayLike,
     strike: ArrayLike,
@@ -138,9 +216,31 @@ def spread_greeks(
     0.5398
     """
     arguments = option_type, strike, forward1, forward2, std_dev1, std_dev2, correlation, discount
-    return _evaluate(EXACT, False, True, *arguments)
+    return SpreadGreeks(*_evaluate(EXACT, arguments, digital=False, greeks=True))
 
 
+@overload
+def digital_spread_greeks(
+    option_type: Scalar | str,
+    strike: Scalar,
+    forward1: Scalar,
+    forward2: Scalar,
+    std_dev1: Scalar,
+    std_dev2: Scalar,
+    correlation: Scalar,
+    discount: Scalar = 1.0,
+) -> SpreadGreeks[float]: ...
+@overload
+def digital_spread_greeks(
+    option_type: ArrayLike,
+    strike: ArrayLike,
+    forward1: ArrayLike,
+    forward2: ArrayLike,
+    std_dev1: ArrayLike,
+    std_dev2: ArrayLike,
+    correlation: ArrayLike,
+    discount: ArrayLike = 1.0,
+) -> SpreadGreeks[Array]: ...
 def digital_spread_greeks(
     option_type: ArrayLike,
     strike: ArrayLike,
@@ -153,9 +253,31 @@ def digital_spread_greeks(
 ) -> SpreadGreeks:
     """`digital_spread` with its analytic derivatives, as `SpreadGreeks`."""
     arguments = option_type, strike, forward1, forward2, std_dev1, std_dev2, correlation, discount
-    return _evaluate(EXACT, True, True, *arguments)
+    return SpreadGreeks(*_evaluate(EXACT, arguments, digital=True, greeks=True))
 
 
+@overload
+def bjerksund_stensland_greeks(
+    option_type: Scalar | str,
+    strike: Scalar,
+    forward1: Scalar,
+    forward2: Scalar,
+    std_dev1: Scalar,
+    std_dev2: Scalar,
+    correlation: Scalar,
+    discount: Scalar = 1.0,
+) -> SpreadGreeks[float]: ...
+@overload
+def bjerksund_stensland_greeks(
+    option_type: ArrayLike,
+    strike: ArrayLike,
+    forward1: ArrayLike,
+    forward2: ArrayLike,
+    std_dev1: ArrayLike,
+    std_dev2: ArrayLike,
+    correlation: ArrayLike,
+    discount: ArrayLike = 1.0,
+) -> SpreadGreeks[Array]: ...
 def bjerksund_stensland_greeks(
     option_type: ArrayLike,
     strike: ArrayLike,
@@ -168,4 +290,4 @@ def bjerksund_stensland_greeks(
 ) -> SpreadGreeks:
     """`bjerksund_stensland` with the derivatives of that bound, as `SpreadGreeks`."""
     arguments = option_type, strike, forward1, forward2, std_dev1, std_dev2, correlation, discount
-    return _evaluate(CLOSED_FORM, False, True, *arguments)
+    return SpreadGreeks(*_evaluate(CLOSED_FORM, arguments, digital=False, greeks=True))
