@@ -12,6 +12,9 @@ from qlext import formulas
 from qlext.formulas._kernels import entries
 
 NAMES = ("strike", "forward1", "forward2", "std_dev1", "std_dev2", "correlation")
+# Rows of a table of trades, which has a column for each.
+STRIKE_AND_FORWARDS, STD_DEVS, CORRELATION = slice(1, 4), slice(4, 6), 6
+STD_DEV_RANGE = (0.002, 3.0)  # that the climb stays within
 
 
 def lognormal_model(first, second, row):
@@ -58,7 +61,7 @@ def on_reference_rows():
 def errors_of(trades):
     """Against fine panels, with a row for the plain option and one for the digital."""
     plain, digital = np.array([entries.fine_prices.call(*trade) for trade in trades.T.tolist()]).T
-    scale = abs(trades[1:4]).sum(axis=0)
+    scale = abs(trades[STRIKE_AND_FORWARDS]).sum(axis=0)
     return abs(np.array([(formulas.spread(*trades) - plain) / scale, formulas.digital_spread(*trades) - digital]))
 
 
@@ -73,10 +76,10 @@ def search(size, climbers, steps):
         best, worst = trades[:, chosen], errors[kind, chosen]
         for _ in range(steps):
             factors = np.exp(random.normal(size=(6, climbers)) * 10.0 ** random.uniform(-3.0, -0.5, climbers))
-            moved = np.array(
-                [best[0], *(best[1:6] * factors[:5]), np.maximum(1.0 - (1.0 - best[6]) * factors[5], -1.0)]
-            )
-            moved[4:6] = moved[4:6].clip(0.002, 3.0)
+            moved = best.copy()
+            moved[STRIKE_AND_FORWARDS] *= factors[:3]
+            moved[STD_DEVS] = (best[STD_DEVS] * factors[3:5]).clip(*STD_DEV_RANGE)
+            moved[CORRELATION] = np.maximum(1.0 - (1.0 - best[CORRELATION]) * factors[5], -1.0)
             found = errors_of(moved)[kind]
             best, worst = np.where(found > worst, moved, best), np.maximum(found, worst)
         print(f"After climbing, {name}: {worst.max():.0e} at {best[:, worst.argmax()].round(6).tolist()}")

@@ -3,8 +3,8 @@
 The half-plane is one-dimensional, and exact at strike 0. Only the sliver needs the two-dimensional series, so
 small strikes are the easy case here, where a transform of the payoff finds them hardest.
 
-This split is our own. For the transform of the payoff, see T.R. Hurd and Z. Zhou (2010), SIAM Journal on Financial
-Mathematics 1, 142-157.
+We cite no source for this split. For the transform of the payoff, see T.R. Hurd and Z. Zhou (2010), SIAM Journal on
+Financial Mathematics 1, 142-157.
 """
 
 import functools

@@ -8,11 +8,10 @@ Throughout the kernels, f1 and f2 are forwards, s1 and s2 are vol * sqrt(T), and
 """
 
 import math
-from typing import Any
 
 from qlext.formulas._kernels import hermite, nodes, panels
 from qlext.formulas._kernels.jit import kernel
-from qlext.formulas._kernels.primitives import scratch
+from qlext.formulas._kernels.primitives import Work, scratch
 
 # Derivatives of an undiscounted value in F1, F2, F1 F1, F1 F2, F2 F2, K, s1, s2 and the correlation.
 KernelDerivatives = tuple[float, float, float, float, float, float, float, float, float]
@@ -25,7 +24,7 @@ ADAPTIVE = 0.0  # as `panel_size`: try the fast scheme first
 
 @kernel()
 def _integrate(
-    work: Any,
+    work: Work,
     side: float,
     strike: float,
     f1: float,

@@ -9,13 +9,12 @@ t moves for each unit of gap, as that point slides along u. At 0 the crossing is
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from qlext.formulas._kernels.jit import kernel
 from qlext.formulas._kernels.nodes import SHARE, WEIGHT, Frame, U, V
-from qlext.formulas._kernels.primitives import INV_SQRT_2PI, entry, logistic_parts
+from qlext.formulas._kernels.primitives import INV_SQRT_2PI, Work, entry, logistic_parts
 
 _SIZES = (4, 8, 12, 16, 20, 24, 32, 40)
 # The greatest difficulty that each size takes. Each is a little below the lowest at which that size was seen to err
@@ -30,7 +29,7 @@ _WIDTHS = _WEIGHTS * np.exp(0.5 * _NODES**2)
 PLAIN, DIGITAL, GREEKS = 0, 1, 2
 _ROOT_TOLERANCES = (1e-11, 1e-13, 1e-15)
 _REACH = 7.6  # N(-7.6) = 1e-14
-_MAX_DEVIATION = 1.2  # of leg 2; calibrated with _LIMITS
+_MAX_DEVIATION = 1.2  # of leg 2; empirical, and held by the same search as _LIMITS
 _MIN_SIGMA = 1e-4  # below this, rounding in h shows in u
 # The tangent needn't be the very nearest, since the crossings are solved for. These only bound the search for it.
 _CONTACT_TOLERANCE = 0.3  # in standard deviations along v
@@ -52,7 +51,7 @@ def _difficulty(w: float, sigma: float, b_v: float, obliquity: float) -> float:
 
 @kernel()
 def place_nodes(
-    work: Any, strike: float, f1: float, f2: float, s1: float, s2: float, rho: float, need: int
+    work: Work, strike: float, f1: float, f2: float, s1: float, s2: float, rho: float, need: int
 ) -> tuple[int, Frame]:
     """Write the nodes and return their number and frame; 0 nodes declines. Needs strike > 0 and s2 > 0."""
     declined = 0, (0.0, 0.0, 0.0, 0.0)
@@ -121,7 +120,7 @@ def place_nodes(
 
 @kernel(sums=True)
 def _solve_crossings(
-    work: Any,
+    work: Work,
     start: int,
     nodes: int,
     w: float,

@@ -9,10 +9,8 @@ A scheme writes nodes into the work space: v, u*, the weight over sqrt(2 pi), an
 the boundary. The functions here add them to the running sums in the same space.
 """
 
-from typing import Any
-
 from qlext.formulas._kernels.jit import kernel
-from qlext.formulas._kernels.primitives import INV_SQRT_2PI, gaussian, normal_cdf
+from qlext.formulas._kernels.primitives import INV_SQRT_2PI, Work, gaussian, normal_cdf
 
 Frame = tuple[float, float, float, float]
 
@@ -30,13 +28,13 @@ LEG1, LEG1_C, LEG1_C2, INVERSE = range(PRIME_C2 + 1, PRIME_C2 + 5)
 
 
 @kernel()
-def clear(work: Any) -> None:
+def clear(work: Work) -> None:
     for slot in range(P0, INVERSE + 1):
         work[slot] = 0.0
 
 
 @kernel(sums=True)
-def add_probabilities(work: Any, nodes: int, frame: Frame, side: float) -> None:
+def add_probabilities(work: Work, nodes: int, frame: Frame, side: float) -> None:
     a_u, a_v, b_u, b_v = frame
     p0 = p1 = p2 = 0.0
     for j in range(nodes):
@@ -50,7 +48,7 @@ def add_probabilities(work: Any, nodes: int, frame: Frame, side: float) -> None:
 
 
 @kernel(sums=True)
-def add_boundary_sums(work: Any, nodes: int, frame: Frame, along_v: bool) -> None:
+def add_boundary_sums(work: Work, nodes: int, frame: Frame, along_v: bool) -> None:
     """Add the integrals along the exercise boundary.
 
     delta'(G) is integrated by parts along u, or along v where the boundary runs so nearly along u that the
@@ -84,6 +82,6 @@ def add_boundary_sums(work: Any, nodes: int, frame: Frame, along_v: bool) -> Non
 
 
 @kernel()
-def set_straight_boundary(work: Any, u: float, share: float) -> None:
+def set_straight_boundary(work: Work, u: float, share: float) -> None:
     """Write the one node that stands for a boundary at constant u. Its frame has no loading on v."""
     work[V], work[U], work[WEIGHT], work[SHARE] = 0.0, u, 1.0, share

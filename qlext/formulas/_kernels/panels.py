@@ -7,7 +7,6 @@ probability climbs from 0 to 1. Outside the zones the integral is closed form. A
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,7 @@ from qlext.formulas._kernels.nodes import (
     add_probabilities,
     set_straight_boundary,
 )
-from qlext.formulas._kernels.primitives import INV_SQRT_2PI, entry, logistic_parts, normal_cdf
+from qlext.formulas._kernels.primitives import INV_SQRT_2PI, Work, entry, logistic_parts, normal_cdf
 
 # t at v = 0, its slope s2, and the two lines that g follows for t < 0 and t > 0 (level, slope).
 MarginCurve = tuple[float, float, float, float, float, float]
@@ -70,7 +69,7 @@ def _reach_level(curve: MarginCurve, level: float, slack: float, start: float, p
 
 
 @kernel()
-def _add_mass(work: Any, frame: Frame, start: float, end: float) -> None:
+def _add_mass(work: Work, frame: Frame, start: float, end: float) -> None:
     """Add a stretch of v on which exercise is certain."""
     _, a_v, _, b_v = frame
     low, high = min(start, end), max(start, end)
@@ -81,7 +80,7 @@ def _add_mass(work: Any, frame: Frame, start: float, end: float) -> None:
 
 @kernel()
 def _add_zone(
-    work: Any, curve: MarginCurve, frame: Frame, outer: float, inner: float, side: float, greeks: bool, size: float
+    work: Work, curve: MarginCurve, frame: Frame, outer: float, inner: float, side: float, greeks: bool, size: float
 ) -> None:
     """Add the panels from ``outer``, where the call is surely not exercised, to ``inner``, where it surely is."""
     a_u, _, _, s2 = frame
@@ -114,7 +113,7 @@ def _add_zone(
 
 @kernel()
 def integrate(
-    work: Any,
+    work: Work,
     side: float,
     strike: float,
     f1: float,

@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 INV_SQRT_2PI = 1.0 / math.sqrt(2.0 * math.pi)
-SCRATCH_SIZE = 208
+SCRATCH_SIZE = 208  # at least the 173 slots that `nodes` lays out
+Work = list[float]  # the working space; compiled, it is a pointer to the stack
 _MINUS_SQRT_HALF = -math.sqrt(0.5)
 
 
@@ -23,7 +24,7 @@ def logistic_parts(t: float) -> tuple[float, float]:
     return (1.0 if t > 0.0 else small) / (1.0 + small), math.log1p(small)
 
 
-def scratch() -> Any:
+def scratch() -> Work:
     """``SCRATCH_SIZE`` floats of working space, of undefined content, valid until the caller returns."""
     return [0.0] * SCRATCH_SIZE
 
