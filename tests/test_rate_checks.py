@@ -87,7 +87,7 @@ def dated_correlation(monkeypatch):
 
 
 def scale_adjustment(monkeypatch, factor):
-    for owner, name in ((digital_cap, "deposit_tilt"), (swaptions, "swap_tilt")):
+    for owner, name in ((digital_cap, "timing_adjustment"), (swaptions, "convexity_adjustment")):
         distort(monkeypatch, owner, name, lambda found: tuple(factor * part for part in found))
 
 

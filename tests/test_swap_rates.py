@@ -1,4 +1,4 @@
-"""Digitals and range accruals on swap rates, their spreads, and tilted Ibor rates."""
+"""Digitals and range accruals on swap rates, their spreads, and Ibor rates with a timing adjustment."""
 
 import importlib.util
 
@@ -176,8 +176,8 @@ def test_a_long_cms_spread_on_a_sabr_cube_whose_rates_pile_up_at_their_floor():
     assert all(qlext.cross_validate(digital(leg, engine, kind, PUT, 0.003)).ok for kind in ("plain", "cash"))
 
 
-def tilted_lognormal(row, scores):
-    """The rates at these normal scores. A tilted lognormal is a mixture of two."""
+def adjusted_lognormal(row, scores):
+    """The rates at these normal scores. With its convexity adjustment, a lognormal is a mixture of two."""
     s, share, x = row["volatility"] * row["time"] ** 0.5, row["tilt"] * row["forward"], np.linspace(-9.0, 12.0, 20001)
     below, above = ((1.0 - share) * ndtr(sign * x) + share * ndtr(sign * (x - s)) for sign in (1.0, -1.0))
     return row["forward"] * np.exp(s * np.interp(scores, np.where(x < 1.0, ndtri(below), -ndtri(above)), x) - s * s / 2)
@@ -197,7 +197,7 @@ def test_cms_spreads_on_wide_lognormal_rates(vol, years):
     first, second = (priced("cash", CALL, 0.03, on=on).additionalResults()["coupons"][0] for on in singles)
     z, size = np.linspace(-9.0, 9.0, 901), first["accrual"] * first["discount"]
     weights = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
-    spreads = tilted_lognormal(first, z)[:, None] - tilted_lognormal(
+    spreads = adjusted_lognormal(first, z)[:, None] - adjusted_lognormal(
         second, 0.85 * z[:, None] + (1 - 0.85**2) ** 0.5 * z
     )
     for side in (CALL, PUT):
@@ -234,7 +234,7 @@ def test_the_worked_spreads_on_the_eur_cube(years, expected):
             digital([coupon], market.engine(correlation=0.85)).NPV()
 
 
-def test_the_worked_tilt_in_arrears():
+def test_the_worked_timing_adjustment_in_arrears():
     rates = flat_curve(0.03)
     index = ql.Euribor1Y(rates)
     end = TARGET.advance(TARGET.advance(TODAY, 10, ql.Years), 2, ql.Days)

@@ -17,7 +17,7 @@ from qlext._bridge.payoff import read_payoff
 from qlext._bridge.terms import PAYOFF_NAMES, OptionTerms, describe, parts_of
 from qlext._errors import RefusedError
 from qlext._instruments.own import OwnInstrument
-from qlext._instruments.rate_terms import RateTerms, Rows, Unpaid
+from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupons
 from qlext._market.coupons import Leg, read_leg
 from qlext._market.dates import date_of
 from qlext._market.rate_indexes import DepositIndex, rate_index
@@ -54,15 +54,15 @@ class CapTerms(RateTerms):
             self._last = leg, IndexPayoff(side, strike, tie, parts.plain * abs(leg.gearing), parts.cash)
         return self._last[1]
 
-    def unpaid(self, settled: int, today: int) -> Unpaid:
+    def unpaid(self, settled: int, today: int) -> UnpaidCoupons:
         leg = self.leg.paid_after(settled, today)
         (side, strike, tie, plain, cash), count = self.on_index(leg), len(leg.periods)
         days = np.arange(count), self._which[leg.positions], leg.fixing.astype(int), leg.payment
         inclusive = np.full(count, self.include_strike)
-        rows = Rows(*days, side, strike, tie, inclusive, leg.per_gearing, plain, np.full(count, cash))
-        return Unpaid(leg.periods, leg.accrued, np.zeros(count), rows)
+        rows = FixingOptions(*days, side, strike, tie, inclusive, leg.per_gearing, plain, np.full(count, cash))
+        return UnpaidCoupons(leg.periods, leg.accrued, np.zeros(count), rows)
 
-    def describe_coupons(self, unpaid: Unpaid, today: int, by_row: dict[str, Array]) -> list[dict[str, Any]]:
+    def describe_coupons(self, unpaid: UnpaidCoupons, today: int, by_row: dict[str, Array]) -> list[dict[str, Any]]:
         shown = {name: column for name, column in by_row.items() if name != "paid"} | {"strike": unpaid.rows.strike}
         return [
             {"fixing_date": date_of(day), **{name: float(column[i]) for name, column in shown.items()}}

@@ -17,14 +17,14 @@ from qlext._bridge.engine import PricingEngine
 from qlext._bridge.observe import Source
 from qlext._errors import RefusedError
 from qlext._instruments.digital_cap_floor import RateInstrument
-from qlext._instruments.rate_terms import RateTerms, Rows, Unpaid
+from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupons
 from qlext._market.coupon_kinds import kind_of
 from qlext._market.coupons import Accrual, read_accrual
 from qlext._market.dates import date_of
 from qlext._market.rate_indexes import RateIndex, rate_index
 from qlext.formulas._arrays import Array
 
-Bound: TypeAlias = float | Sequence[float | None] | None
+RangeBound: TypeAlias = float | Sequence[float | None] | None
 _MAX_CUTOFF, _LOOK_BACK = 366, 30  # fixing dates, and days to look for one
 
 
@@ -61,15 +61,15 @@ class RangeTerms(RateTerms):
         observed: list[list[tuple[int, int]]],
     ) -> None:
         self.periods, self.indexes, self._bounds, self._observed = periods, [index], bounds, observed
-        self._last: Unpaid | None = None
+        self._last: UnpaidCoupons | None = None
 
-    def unpaid(self, settled: int, today: int) -> Unpaid:
+    def unpaid(self, settled: int, today: int) -> UnpaidCoupons:
         periods = [period for period in self.periods if period.is_due(settled, today)]
         if self._last is None or [p.position for p in self._last.periods] != [p.position for p in periods]:
             self._last = self._build(periods)
         return self._last
 
-    def _build(self, periods: list[Accrual]) -> Unpaid:
+    def _build(self, periods: list[Accrual]) -> UnpaidCoupons:
         """A day is in the range if its rate is at or above the lower bound, unless it is above the upper."""
         table = []
         for coupon, period in enumerate(periods):
@@ -81,11 +81,13 @@ class RangeTerms(RateTerms):
         *whole, strikes, cash = np.array(table, float).reshape(-1, 5).T
         coupons, fixings, payments = (column.astype(int) for column in whole)
         ones, tie = np.ones(len(table)), np.full(len(table), 1e-15)
-        rows = Rows(coupons, 0 * coupons, fixings, payments, ones, strikes, tie, cash > 0.0, ones, 0.0 * ones, cash)
+        rows = FixingOptions(
+            coupons, 0 * coupons, fixings, payments, ones, strikes, tie, cash > 0.0, ones, 0.0 * ones, cash
+        )
         certain = np.array([float(self._bounds[period.position][0] == -math.inf) for period in periods])
-        return Unpaid(periods, np.array([period.native.amount() for period in periods]), certain, rows)
+        return UnpaidCoupons(periods, np.array([period.native.amount() for period in periods]), certain, rows)
 
-    def describe_coupons(self, unpaid: Unpaid, today: int, by_row: dict[str, Array]) -> list[dict[str, Any]]:
+    def describe_coupons(self, unpaid: UnpaidCoupons, today: int, by_row: dict[str, Array]) -> list[dict[str, Any]]:
         rows, entries = unpaid.rows, []
         for coupon, period in enumerate(unpaid.periods):
             own, bounds = rows.coupon == coupon, self._bounds[period.position]
@@ -130,8 +132,8 @@ class RangeAccrual(RateInstrument):
         self,
         leg: Iterable[ql.CashFlow],
         index: ql.InterestRateIndex,
-        lower: Bound = None,
-        upper: Bound = None,
+        lower: RangeBound = None,
+        upper: RangeBound = None,
         *,
         days: Literal["calendar", "business"] = "calendar",
         cutoff_days: int = 0,

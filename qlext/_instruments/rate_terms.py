@@ -8,7 +8,7 @@ from qlext._market.rate_indexes import RateIndex
 from qlext.formulas._arrays import Array
 
 
-class Rows(NamedTuple):
+class FixingOptions(NamedTuple):
     """Each row is ``plain`` options and ``cash`` digitals on one fixing, per unit of its coupon's ``accrued``."""
 
     coupon: Array  # among the unpaid ones
@@ -24,20 +24,20 @@ class Rows(NamedTuple):
     cash: Array
 
 
-class Unpaid(NamedTuple):
+class UnpaidCoupons(NamedTuple):
     periods: Sequence[Accrual]
     accrued: Array  # nominal times accrual, and times any fixed rate
     certain: Array  # the share of that which is paid whatever the rates
-    rows: Rows
+    rows: FixingOptions
 
 
 class RateTerms:
     indexes: Sequence[RateIndex]
 
-    def unpaid(self, settled: int, today: int) -> Unpaid:
+    def unpaid(self, settled: int, today: int) -> UnpaidCoupons:
         """The coupons that are due after ``settled``."""
         raise NotImplementedError
 
-    def describe_coupons(self, unpaid: Unpaid, today: int, by_row: dict[str, Array]) -> list[dict[str, Any]]:
+    def describe_coupons(self, unpaid: UnpaidCoupons, today: int, by_row: dict[str, Array]) -> list[dict[str, Any]]:
         """Each coupon's own entries in ``additionalResults()``. ``by_row`` has the engine's readings."""
         raise NotImplementedError

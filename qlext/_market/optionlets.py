@@ -18,11 +18,11 @@ from qlext._market.smile import SlopeRule, Smile, SmilePoint
 from qlext._market.sources import VolStructure
 from qlext.formulas._arrays import Array
 
-Handle: TypeAlias = ql.OptionletVolatilityStructureHandle
-OptionletLike: TypeAlias = ql.OptionletVolatilityStructure | Handle | ql.SmileSection
+OptionletHandle: TypeAlias = ql.OptionletVolatilityStructureHandle
+OptionletLike: TypeAlias = ql.OptionletVolatilityStructure | OptionletHandle | ql.SmileSection
 
 
-class Fixings(NamedTuple):
+class FixingWindows(NamedTuple):
     """When each rate fixes. One whose vol decays over its period has a ``first`` day before its ``last``."""
 
     first: Array
@@ -40,11 +40,11 @@ def _constant_class() -> int:
     return wheel.dynamic_class(ql.ConstantOptionletVolatility(0, ql.NullCalendar(), ql.Following, 0.0, ql.Actual360()))
 
 
-class OptionletSurface(VolStructure, handle_class=Handle):
-    _vol = staticmethod(wheel.method(Handle, "volatility"))
+class OptionletSurface(VolStructure, handle_class=OptionletHandle):
+    _vol = staticmethod(wheel.method(OptionletHandle, "volatility"))
 
     @property
-    def observable(self) -> Handle:
+    def observable(self) -> OptionletHandle:
         return self.handle
 
     def kind(self) -> tuple[bool, float]:
@@ -80,7 +80,7 @@ class OptionletSurface(VolStructure, handle_class=Handle):
             return np.full(len(strikes), self.vol(np.ravel(days).item(0), strikes[0]))
         return super().vols(days, strikes)
 
-    def _days_and_times(self, fixings: Fixings) -> tuple[Array, Array]:
+    def _days_and_times(self, fixings: FixingWindows) -> tuple[Array, Array]:
         reference = self.reference_day()
         days = np.maximum(fixings.last, reference)
         times = self.times(days)
@@ -96,10 +96,10 @@ class OptionletSurface(VolStructure, handle_class=Handle):
         return np.array(list(map(smile.vol, strikes.clip(self.handle.minStrike(), self.handle.maxStrike()).tolist())))
 
     def smile(self, first: int, last: int) -> Smile:
-        days, times = self._days_and_times(Fixings(np.array([first]), np.array([last])))
+        days, times = self._days_and_times(FixingWindows(np.array([first]), np.array([last])))
         return Smile(self.by_strike(days.item()), times.item(), *self.kind())
 
-    def read(self, fixings: Fixings, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
+    def read(self, fixings: FixingWindows, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
         """The variance times and the smiles at the strikes, for rates that have yet to fix."""
         days, times = self._days_and_times(fixings)
         smiles = Smile(lambda at: self.vols(days, at.tolist()), times, *self.kind())
@@ -129,7 +129,7 @@ class OptionletSection:
             period = self._section.dayCounter().yearFraction(date_of(first), date_of(last))
         return smile._replace(time=_decayed_time(smile.time - period, smile.time))
 
-    def read(self, fixings: Fixings, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
+    def read(self, fixings: FixingWindows, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
         if len(days := sorted(set(fixings.last.tolist()))) > 1:
             raise PricingError(
                 f"volatility is a ql.SmileSection, but the leg has {len(days)} fixings to come, from {iso(days[0])}; "
@@ -150,4 +150,6 @@ def optionlets(value: OptionletLike) -> Optionlets:
         )
     if isinstance(value, ql.SmileSection):
         return OptionletSection(value)
-    return OptionletSurface(value if isinstance(value, ql.OptionletVolatilityStructureHandle) else Handle(value))
+    return OptionletSurface(
+        value if isinstance(value, ql.OptionletVolatilityStructureHandle) else OptionletHandle(value)
+    )

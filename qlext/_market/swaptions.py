@@ -16,10 +16,10 @@ from qlext._market.sections import section_kind
 from qlext._market.smile import Smile
 from qlext._market.sources import TermStructure, as_handle, unreadable_vol
 from qlext.formulas._arrays import Array
-from qlext.formulas._tilt import swap_tilt
+from qlext.formulas._convexity import convexity_adjustment
 
-Handle: TypeAlias = ql.SwaptionVolatilityStructureHandle
-SwaptionLike: TypeAlias = ql.SwaptionVolatilityStructure | Handle
+SwaptionHandle: TypeAlias = ql.SwaptionVolatilityStructureHandle
+SwaptionLike: TypeAlias = ql.SwaptionVolatilityStructure | SwaptionHandle
 
 _vol, _time, _low, _high, _level = (
     wheel.method(ql.SmileSection, name) for name in ("volatility", "exerciseTime", "minStrike", "maxStrike", "atmLevel")
@@ -27,7 +27,7 @@ _vol, _time, _low, _high, _level = (
 _NO_LEVEL = 1e30
 
 
-class Section(NamedTuple):
+class SwaptionSmile(NamedTuple):
     """Vols are flat beyond the last quoted strikes, since a cube would extrapolate them in a line."""
 
     unwrapped: wheel.Unwrapped
@@ -66,20 +66,22 @@ class Section(NamedTuple):
         return Smile(self.vol, self.time, self.normal, self.shift)
 
 
-class Swaptions(TermStructure, handle_class=Handle):
+class Swaptions(TermStructure, handle_class=SwaptionHandle):
     def __init__(self, value: SwaptionLike) -> None:
-        super().__init__(as_handle("volatility", value, ql.SwaptionVolatilityStructure, Handle))
+        super().__init__(as_handle("volatility", value, ql.SwaptionVolatilityStructure, SwaptionHandle))
 
     def first_uncertain(self) -> int:
         return max(today(), self.reference_day()) + 1
 
-    def section(self, index: SwapIndex, day: int) -> Section:
+    def section(self, index: SwapIndex, day: int) -> SwaptionSmile:
         try:
             section = self.handle.smileSection(date_of(day), index.tenor)  # only the handle takes this form
         except RuntimeError as error:
             raise PricingError(f"volatility has no smile for {index.native.name()} on {iso(day)}: {error}") from None
         unwrapped = wheel.unwrap(section)
-        return Section(unwrapped, day, _time(unwrapped), *section_kind(section), _low(unwrapped), _high(unwrapped))
+        return SwaptionSmile(
+            unwrapped, day, _time(unwrapped), *section_kind(section), _low(unwrapped), _high(unwrapped)
+        )
 
     def _years(self, starts: Array, ends: Array) -> Array:
         if year := self._even_year():
@@ -89,7 +91,7 @@ class Swaptions(TermStructure, handle_class=Handle):
             year_fractions(self.handle.dayCounter(), starts.ravel().tolist(), ends.ravel().tolist()), ends.shape
         )
 
-    def tilts(
+    def convexity_adjustments(
         self, index: SwapIndex, fixing: Array, payment: Array, forward: Array, reversion: float
     ) -> tuple[Array, Array]:
         legs = list(map(index.fixed_leg, fixing.tolist()))
@@ -100,4 +102,4 @@ class Swaptions(TermStructure, handle_class=Handle):
         discounts = index.curve().discounts(distinct)[where.reshape(days.shape)]
         years = self._years(fixing[:, None], np.column_stack([days, payment]))
         decays = years * scipy.special.exprel(-reversion * years)
-        return swap_tilt(forward, accruals, discounts, decays[:, :-1], decays[:, -1])
+        return convexity_adjustment(forward, accruals, discounts, decays[:, :-1], decays[:, -1])

@@ -10,10 +10,10 @@ from qlext._bridge.native import live_quote
 from qlext._bridge.observe import clock
 from qlext._bridge.terms import Parts, parts_of
 from qlext._engines.rates.digital_cap import CapPricer
-from qlext._engines.rates.records import OneRate
+from qlext._engines.rates.records import SingleRateCoupons
 from qlext._errors import RefusedError
 from qlext._instruments.digital_cap_floor import CapTerms
-from qlext._instruments.rate_terms import RateTerms, Unpaid
+from qlext._instruments.rate_terms import RateTerms, UnpaidCoupons
 from qlext._market.coupon_kinds import OVERNIGHT
 from qlext._market.coupons import Coupon, read_leg
 from qlext._market.dates import DAYS_PER_YEAR, date_of, today
@@ -71,8 +71,8 @@ def range_hedge(
     curve: ql.YieldTermStructureHandle,
     vols: Optionlets,
     terms: Any,
-    unpaid: Unpaid,
-    record: OneRate,
+    unpaid: UnpaidCoupons,
+    record: SingleRateCoupons,
     step: float,
     side: str,
 ) -> list[Position]:

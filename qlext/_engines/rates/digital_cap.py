@@ -11,19 +11,19 @@ from qlext._arguments import choice
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.rates.caplets import Caplets
 from qlext._engines.rates.pricer import RatePricer, read_tails, require_above_shift
-from qlext._engines.rates.records import OneRate, Rate
+from qlext._engines.rates.records import AdjustedRates, SingleRateCoupons
 from qlext._errors import ArbitragePolicy
 from qlext._instruments.digital_cap_floor import CapTerms, DigitalCapFloor
-from qlext._instruments.rate_terms import RateTerms, Rows
+from qlext._instruments.rate_terms import FixingOptions, RateTerms
 from qlext._market.coupons import Leg
 from qlext._market.dates import date_of, today
-from qlext._market.optionlets import Fixings, OptionletLike, optionlets
+from qlext._market.optionlets import FixingWindows, OptionletLike, optionlets
 from qlext._market.rate_indexes import DepositIndex
 from qlext._market.smile import Slope, SmilePoint
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
 from qlext.formulas._arrays import Array
-from qlext.formulas._tilt import deposit_tilt
+from qlext.formulas._convexity import timing_adjustment
 
 
 class CapPricer(RatePricer):
@@ -38,10 +38,10 @@ class CapPricer(RatePricer):
     def unpaid_leg(self, terms: CapTerms, now: int) -> Leg:
         return terms.leg.paid_after(self.settled(now), now)
 
-    def _fixings(self, leg: Leg) -> Fixings:
-        return Fixings(leg.first_fixing if self.decaying else leg.fixing, leg.fixing)
+    def _fixings(self, leg: Leg) -> FixingWindows:
+        return FixingWindows(leg.first_fixing if self.decaying else leg.fixing, leg.fixing)
 
-    def _smiles(self, fixings: Fixings, strike: Array, scale: Array, now: int) -> tuple[Array, SmilePoint]:
+    def _smiles(self, fixings: FixingWindows, strike: Array, scale: Array, now: int) -> tuple[Array, SmilePoint]:
         """The variance times and the smiles at the strikes, which are 0 for rates that have fixed."""
         live, count = fixings.last > now, len(strike)
         if 0 < np.count_nonzero(live) == count:
@@ -49,19 +49,19 @@ class CapPricer(RatePricer):
         time, point = np.zeros(count), SmilePoint(*(np.zeros(count, kind) for kind in (float, float, float, bool)))
         if live.any():
             time[live], found = self.vols.read(
-                Fixings(*(days[live] for days in fixings)), self.rule, strike[live], scale[live]
+                FixingWindows(*(days[live] for days in fixings)), self.rule, strike[live], scale[live]
             )
             for column, values in zip(point, found, strict=True):
                 column[live] = values
         return time, point
 
-    def vols_of(self, terms: RateTerms, rows: Rows, row: int, strikes: Array) -> Array:
-        fixings = Fixings(rows.fixing, rows.fixing)
+    def vols_of(self, terms: RateTerms, rows: FixingOptions, row: int, strikes: Array) -> Array:
+        fixings = FixingWindows(rows.fixing, rows.fixing)
         if isinstance(terms, CapTerms):
             fixings = self._fixings(self.unpaid_leg(terms, today()))
         return self.vols.flat_beyond(self.vols.smile(fixings.first.item(row), fixings.last.item(row)), strikes)
 
-    def _tilted(self, terms: Any, market: Market) -> OneRate:
+    def _with_timing_adjustment(self, terms: Any, market: Market) -> SingleRateCoupons:
         now, unpaid, (normal, shift) = today(), self.unpaid(terms), self.vols.kind()
         rows = unpaid.rows
         if isinstance(terms, CapTerms):
@@ -69,23 +69,23 @@ class CapPricer(RatePricer):
             fixings, forward = self._fixings(leg), np.array([coupon.unadjusted(now) for coupon in leg.coupons])
             periods = [coupon.own_period() for coupon in leg.coupons]
         else:
-            fixings, forward = Fixings(rows.fixing, rows.fixing), terms.indexes[0].rates(rows.fixing)
+            fixings, forward = FixingWindows(rows.fixing, rows.fixing), terms.indexes[0].rates(rows.fixing)
             periods = list(map(terms.indexes[0].period, rows.fixing.tolist()))
         time, point = self._smiles(fixings, rows.strike, rows.scale, now)
         require_above_shift(rows.fixing, forward, time, normal, shift)
         start, end, accrual = np.array(periods, float).reshape(-1, 3).T
-        tilt = deposit_tilt((end - rows.payment) / (end - start) * (time > 0.0), accrual, forward)
-        rate = Rate(forward, *tilt, np.sqrt(time), normal, np.full(len(time), shift))
+        adjustment = timing_adjustment((end - rows.payment) / (end - start) * (time > 0.0), accrual, forward)
+        rate = AdjustedRates(forward, *adjustment, np.sqrt(time), normal, np.full(len(time), shift))
         market.std_dev(
             point.vol, rate.root_time * (point.step > 0.0), self.vols.handle, rows.fixing, normal
         )  # checks a shock
         tails = read_tails(rows, rate, functools.partial(self.vols_of, terms, rows), None)
-        return OneRate(*self.coupons(unpaid, market, self.vols.handle), rate, point, tails)  # type: ignore[call-arg]
+        return SingleRateCoupons(*self.coupons(unpaid, market, self.vols.handle), rate, point, tails)  # type: ignore[call-arg]
 
-    def read(self, trades: RateTerms, market: Market, risk: bool = False) -> Caplets | OneRate:
+    def read(self, trades: RateTerms, market: Market, risk: bool = False) -> Caplets | SingleRateCoupons:
         self.refuse_rate_shock(market)
         if self.is_linear or not isinstance(trades, CapTerms):
-            return self._tilted(trades, market)
+            return self._with_timing_adjustment(trades, market)
         now = today()
         leg, (normal, shift) = self.unpaid_leg(trades, now), self.vols.kind()
         payoff = trades.on_index(leg)
@@ -109,7 +109,7 @@ class CapPricer(RatePricer):
         )
 
     def details(self, terms: Any, caplets: Any) -> dict[str, Any]:
-        if isinstance(caplets, OneRate):
+        if isinstance(caplets, SingleRateCoupons):
             normal, shift = self.vols.kind()
             return super().details(terms, caplets) | {
                 "volatility_type": "normal" if normal else "lognormal",

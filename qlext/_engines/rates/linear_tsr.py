@@ -13,25 +13,25 @@ import numpy as np
 from qlext._arguments import real, wrong_type
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.pricer import ByCorrelation
-from qlext._engines.rates.pricer import Bounds, RatePricer, bounds_for, read_tails, require_above_shift
-from qlext._engines.rates.records import OneRate, Rate, SampledRate, TwoRates
+from qlext._engines.rates.pricer import RateBounds, RatePricer, bounds_for, read_tails, require_above_shift
+from qlext._engines.rates.records import AdjustedRates, SampledSmiles, SingleRateCoupons, SpreadCoupons
 from qlext._errors import ArbitragePolicy, PricingError, RefusedError
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
-from qlext._instruments.rate_terms import RateTerms, Unpaid
+from qlext._instruments.rate_terms import RateTerms, UnpaidCoupons
 from qlext._market.correlation import Correlation, CorrelationLike
 from qlext._market.rate_indexes import SpreadIndex, SwapIndex
 from qlext._market.smile import NO_SMILE, Slope, SmilePoint
 from qlext._market.sources import CurveLike, Parameter, QuoteLike
-from qlext._market.swaptions import Section, SwaptionLike, Swaptions
+from qlext._market.swaptions import SwaptionLike, Swaptions, SwaptionSmile
 from qlext._market.view import Market
 from qlext.formulas._arrays import Array
+from qlext.formulas._convexity import BlackInputs
 from qlext.formulas._copula.rates import strike_grid
-from qlext.formulas._tilt import Scale
 
 _MOST_REVERSION = 10.0
 
 
-def _checked_bounds(given: Any) -> Bounds | None:
+def _checked_bounds(given: Any) -> RateBounds | None:
     if given is None:
         return None
     if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
@@ -50,7 +50,7 @@ class _TsrPricer(RatePricer):
         volatility: SwaptionLike,
         mean_reversion: QuoteLike,
         correlation: CorrelationLike | None,
-        rate_bounds: Bounds | None,
+        rate_bounds: RateBounds | None,
         **shared: Any,
     ) -> None:
         super().__init__(**shared)
@@ -72,26 +72,28 @@ class _TsrPricer(RatePricer):
 
     def _rates(
         self, indexes: Sequence[SwapIndex], which: Array, fixing: Array, payment: Array
-    ) -> tuple[Rate, list[Any]]:
-        """Each observation's rate, and its `Section` if it has yet to fix."""
-        forward, tilt, tilt_slope = np.zeros((3, len(fixing)))
+    ) -> tuple[AdjustedRates, list[Any]]:
+        """Each observation's rate, and its `SwaptionSmile` if it has yet to fix."""
+        forward, adjustment, adjustment_slope = np.zeros((3, len(fixing)))
         is_live, sections = fixing >= self._vols.first_uncertain(), [None] * len(fixing)
         for place, index in enumerate(indexes):
             own = which == place
             forward[own], live = index.rates(fixing[own]), np.flatnonzero(own & is_live)
             if len(live):
-                found = self._vols.tilts(index, fixing[live], payment[live], forward[live], self._reversion.value())
-                tilt[live], tilt_slope[live] = found
+                found = self._vols.convexity_adjustments(
+                    index, fixing[live], payment[live], forward[live], self._reversion.value()
+                )
+                adjustment[live], adjustment_slope[live] = found
             section: Any = functools.cache(functools.partial(self._vols.section, index))
             for i, day in zip(live.tolist(), fixing[live].tolist(), strict=True):
                 sections[i] = section(day)
-        known: list[Section | None] = list(sections)
+        known: list[SwaptionSmile | None] = list(sections)
         time, shift = (np.array([getattr(found, name, 0.0) for found in known]) for name in ("time", "shift"))
         normal = all(found.normal for found in known if found)
         require_above_shift(fixing, forward, time, normal, shift)
-        return Rate(forward, tilt, tilt_slope, np.sqrt(time), normal, shift), sections
+        return AdjustedRates(forward, adjustment, adjustment_slope, np.sqrt(time), normal, shift), sections
 
-    def _one_rate(self, indexes: Any, unpaid: Unpaid, market: Market) -> OneRate:
+    def _one_rate(self, indexes: Any, unpaid: UnpaidCoupons, market: Market) -> SingleRateCoupons:
         rows = unpaid.rows
         rate, sections = self._rates(indexes, rows.source, rows.fixing, rows.payment)
         points = [
@@ -104,24 +106,24 @@ class _TsrPricer(RatePricer):
         )  # checks a shock
         tails = read_tails(rows, rate, lambda i, strikes: sections[i].vols(strikes), self._bounds)
         point = SmilePoint(vol, slope, step, collapsed > 0.0)
-        return OneRate(*self.coupons(unpaid, market, self._vols.handle), rate, point, tails)  # type: ignore[call-arg]
+        return SingleRateCoupons(*self.coupons(unpaid, market, self._vols.handle), rate, point, tails)  # type: ignore[call-arg]
 
     def _sampled(
         self, indexes: list[SwapIndex], which: Array, fixing: Array, payment: Array, market: Market
-    ) -> SampledRate:
+    ) -> SampledSmiles:
         rate, sections = self._rates(indexes, which, fixing, payment)
         table = []
         for section, forward in zip(sections, rate.forward.tolist(), strict=True):
             vol = section.vol(forward)
-            scale = Scale(forward, max(vol * math.sqrt(section.time), 1e-9), section.normal, section.shift)
+            scale = BlackInputs(forward, max(vol * math.sqrt(section.time), 1e-9), section.normal, section.shift)
             usual, own = (bounds_for(given, section.normal, section.shift, forward) for given in (None, self._bounds))
             strikes = strike_grid(scale, min(usual[0], own[0]), max(usual[1], own[1]))
             table.append((strikes, section.vols(strikes), vol, own))
-        found = SampledRate(rate, *map(np.array, zip(*table, strict=True)))
+        found = SampledSmiles(rate, *map(np.array, zip(*table, strict=True)))
         market.std_dev(found.vols.min(axis=1), rate.root_time, self._vols.handle, fixing, rate.normal)  # checks a shock
         return found
 
-    def _two_rates(self, indexes: Any, unpaid: Unpaid, market: Market) -> TwoRates:
+    def _two_rates(self, indexes: Any, unpaid: UnpaidCoupons, market: Market) -> SpreadCoupons:
         if self._correlation is None:
             raise PricingError("correlation is None; a spread of swap rates needs one")
         rows, correlation = unpaid.rows, self._correlation
@@ -141,11 +143,11 @@ class _TsrPricer(RatePricer):
             forward[is_live] = spreads[observation[is_live]]
         quoted = [market.quoted_correlation(correlation, day) for day in fixing.tolist()]
         correlations = market.correlation(np.hstack([np.zeros((*market.shape, 0)), *quoted]), correlation.constant)
-        return TwoRates(
+        return SpreadCoupons(
             *self.coupons(unpaid, market, self._vols.handle), forward, observation, legs, gearings, correlations
         )  # type: ignore[call-arg]
 
-    def read(self, trades: RateTerms, market: Market, risk: bool = False) -> OneRate | TwoRates:
+    def read(self, trades: RateTerms, market: Market, risk: bool = False) -> SingleRateCoupons | SpreadCoupons:
         self.refuse_rate_shock(market)
         read = self._two_rates if isinstance(trades.indexes[0], SpreadIndex) else self._one_rate
         with np.errstate(under="ignore"):
@@ -153,7 +155,7 @@ class _TsrPricer(RatePricer):
 
     def by_correlation(self, terms: RateTerms) -> ByCorrelation:
         record = self.record(terms)
-        if not isinstance(record, TwoRates):
+        if not isinstance(record, SpreadCoupons):
             raise RefusedError("option is on one swap rate, so its price says nothing about correlation")
         record.value()  # applies the on_arbitrage policy, once
 

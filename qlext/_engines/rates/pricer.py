@@ -7,21 +7,21 @@ import numpy as np
 
 from qlext._arguments import choice
 from qlext._engines.pricer import Pricer
-from qlext._engines.rates.records import Coupons, Rate, Tails
+from qlext._engines.rates.records import AdjustedRates, RateCoupons, TailQuadrature
 from qlext._errors import ARBITRAGE_POLICIES, PricingError, RefusedError
-from qlext._instruments.rate_terms import RateTerms, Rows, Unpaid
+from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupons
 from qlext._market.dates import date_of, iso, today
 from qlext._market.rate_indexes import RateIndex
 from qlext._market.smile import SlopeRule
 from qlext._market.sources import Curve, CurveLike
 from qlext._market.view import Market
 from qlext.formulas._arrays import Array, any_of
-from qlext.formulas._tilt import Scale, tail_nodes
+from qlext.formulas._convexity import BlackInputs, tail_nodes
 
-Bounds = tuple[float, float]
+RateBounds = tuple[float, float]
 
 
-def bounds_for(given: Bounds | None, normal: bool, shift: float, forward: float) -> Bounds:
+def bounds_for(given: RateBounds | None, normal: bool, shift: float, forward: float) -> RateBounds:
     """Where the integrals over strikes stop."""
     if given is None and normal:
         return min(-2.0, 2.0 * forward), max(2.0, 2.0 * forward)
@@ -44,17 +44,21 @@ def require_above_shift(fixing: Array, forward: Array, time: Array, normal: bool
         )
 
 
-def read_tails(rows: Rows, rate: Rate, vols: Callable[[int, Array], Array], bounds: Bounds | None) -> Tails | None:
+def read_tails(
+    rows: FixingOptions, rate: AdjustedRates, vols: Callable[[int, Array], Array], bounds: RateBounds | None
+) -> TailQuadrature | None:
     """``vols`` reads a row's smile at many strikes."""
-    own, table = np.flatnonzero(rows.plain * rate.tilt * rate.root_time), []
+    own, table = np.flatnonzero(rows.plain * rate.adjustment * rate.root_time), []
     for i in own.tolist():
         forward, shift = rate.forward.item(i), rate.shift.item(i)
-        scale = Scale(forward, max(vols(i, np.array([forward])).item() * rate.root_time[i], 1e-9), rate.normal, shift)
+        scale = BlackInputs(
+            forward, max(vols(i, np.array([forward])).item() * rate.root_time[i], 1e-9), rate.normal, shift
+        )
         nodes, weights = tail_nodes(
             scale, rows.side[i], rows.strike[i], *bounds_for(bounds, rate.normal, shift, forward)
         )
         table.append((nodes, weights, vols(i, nodes)))
-    return Tails(own, *map(np.array, zip(*table, strict=True))) if table else None
+    return TailQuadrature(own, *map(np.array, zip(*table, strict=True))) if table else None
 
 
 class RatePricer(Pricer):
@@ -87,7 +91,7 @@ class RatePricer(Pricer):
             raise PricingError("discount_curve is an empty handle; link it to a curve")
         return max(now, self.curve.reference_day())
 
-    def unpaid(self, terms: RateTerms) -> Unpaid:
+    def unpaid(self, terms: RateTerms) -> UnpaidCoupons:
         return terms.unpaid(self.settled(now := today()), now)
 
     @staticmethod
@@ -98,8 +102,8 @@ class RatePricer(Pricer):
                 "curve's own quotes as quotes="
             )
 
-    def coupons(self, unpaid: Unpaid, market: Market, vols: object) -> tuple[Any, ...]:
-        """The fields of `Coupons`."""
+    def coupons(self, unpaid: UnpaidCoupons, market: Market, vols: object) -> tuple[Any, ...]:
+        """The fields of `RateCoupons`."""
         discount = self.curve.discounts(np.array([period.payment for period in unpaid.periods], int))
         positions, shift = [period.position for period in unpaid.periods], market.shift("vol", vols)
         return positions, unpaid.accrued * discount, discount, unpaid.certain, unpaid.rows, self.policy, shift
@@ -107,7 +111,7 @@ class RatePricer(Pricer):
     def with_risk(self, terms: RateTerms, reading: Any) -> Any:
         return self.record_of(terms, reading)
 
-    def details(self, terms: RateTerms, record: Coupons) -> dict[str, Any]:
+    def details(self, terms: RateTerms, record: RateCoupons) -> dict[str, Any]:
         unpaid, columns = self.unpaid(terms), record.columns() | {"discount": record.discount}
         readings = record.readings()
         if "skew" in readings:

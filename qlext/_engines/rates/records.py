@@ -7,13 +7,13 @@ import numpy as np
 
 from qlext._engines.pricer import Record
 from qlext._errors import report_arbitrage
-from qlext._instruments.rate_terms import Rows
+from qlext._instruments.rate_terms import FixingOptions
 from qlext._market.dates import iso
 from qlext._market.smile import SmilePoint, arbitrage_at
 from qlext.formulas._arrays import Array, Numbers, any_of
-from qlext.formulas._copula.rates import Distributions, Joined, distributions
+from qlext.formulas._convexity import BlackInputs, tail_value, unadjusted_amounts
+from qlext.formulas._copula.rates import CopulaSpread, RateMarginals, marginals
 from qlext.formulas._skew import SmileOption
-from qlext.formulas._tilt import Scale, tail_value, tilted_amounts
 
 _LISTED = 5  # findings in a warning
 _MATERIAL = 1e-4  # a repair matters if it moves an option by this much of the forward, or of its deviation
@@ -26,7 +26,7 @@ GREEK_COLUMNS = {
 
 
 @dataclasses.dataclass(slots=True)
-class Coupons(Record):
+class RateCoupons(Record):
     """``vol_shift`` is added to every vol: a number, or a column with a row for each scenario."""
 
     is_shipped = False
@@ -35,7 +35,7 @@ class Coupons(Record):
     annuity: Array  # each coupon's accrued amount, discounted
     discount: Array
     certain: Array
-    rows: Rows
+    rows: FixingOptions
     policy: str
     vol_shift: Numbers
 
@@ -74,7 +74,7 @@ class Coupons(Record):
         report_arbitrage(self.policy, finding, remedy)
 
 
-class Tails(NamedTuple):
+class TailQuadrature(NamedTuple):
     """The smile from the strike outward, for those ``rows`` that have plain options and have yet to fix."""
 
     rows: Array
@@ -83,22 +83,22 @@ class Tails(NamedTuple):
     vols: Array
 
 
-class Rate(NamedTuple):
+class AdjustedRates(NamedTuple):
     """An entry for each row. Once fixed, ``root_time`` and the tilt are 0."""
 
     forward: Array
-    tilt: Array
-    tilt_slope: Array  # in the forward
+    adjustment: Array
+    adjustment_slope: Array  # in the forward
     root_time: Array
     normal: bool
     shift: Array
 
 
 @dataclasses.dataclass(slots=True)
-class OneRate(Coupons):
-    rate: Rate
+class SingleRateCoupons(RateCoupons):
+    rate: AdjustedRates
     point: SmilePoint
-    tails: Tails | None
+    tails: TailQuadrature | None
 
     def _option(self, move: Numbers = 0.0, vol: Numbers = 0.0, slope: float = 0.0) -> SmileOption:
         rows, rate, point = self.rows, self.rate, self.point
@@ -109,8 +109,8 @@ class OneRate(Coupons):
 
     def amounts(self, plain: Numbers, cash: Numbers, move: Numbers = 0.0) -> tuple[Array, Array]:
         rows, rate = self.rows, self.rate
-        return tilted_amounts(
-            rows.side, rows.strike, rate.forward + move, rate.tilt + move * rate.tilt_slope, plain, cash
+        return unadjusted_amounts(
+            rows.side, rows.strike, rate.forward + move, rate.adjustment + move * rate.adjustment_slope, plain, cash
         )
 
     def paid(self, move: Numbers = 0.0, vol: Numbers = 0.0, slope: float = 0.0) -> Array:
@@ -122,9 +122,11 @@ class OneRate(Coupons):
             own, nodes, weights, vols = self.tails
             moved, raised = (np.broadcast_to(x, rows.strike.shape)[own] for x in (move, vol))
             std_devs = np.maximum(vols + raised[:, None], 0.0) * rate.root_time[own, None]
-            scale = Scale(rate.forward[own] + moved, std_devs, rate.normal, rate.shift[own])
-            tilt = rate.tilt[own] + moved * rate.tilt_slope[own]
-            tail = tail_value(rows.side[own], rows.strike[own], tilt, scale, nodes, weights, rate.forward[own], moved)
+            scale = BlackInputs(rate.forward[own] + moved, std_devs, rate.normal, rate.shift[own])
+            adjustment = rate.adjustment[own] + moved * rate.adjustment_slope[own]
+            tail = tail_value(
+                rows.side[own], rows.strike[own], adjustment, scale, nodes, weights, rate.forward[own], moved
+            )
             paid[own] += rows.plain[own] * tail
         return paid
 
@@ -137,7 +139,11 @@ class OneRate(Coupons):
         outward, std_devs = np.where(nodes > high, 1.0, -1.0), vols * rate.root_time[row]
         options = SmileOption(outward, nodes, rate.forward[row], std_devs, normal=rate.normal, shift=rate.shift[row])
         return float(
-            2.0 * self.rows.side[row] * rate.tilt[row] * (options.plain * weights) @ ((nodes < low) | (nodes > high))
+            2.0
+            * self.rows.side[row]
+            * rate.adjustment[row]
+            * (options.plain * weights)
+            @ ((nodes < low) | (nodes > high))
         )
 
     def is_broken(self, vol: float = 0.0) -> Array:
@@ -180,14 +186,14 @@ class OneRate(Coupons):
             plain, cash = self.amounts(0.0, 1.0)
             skew = self.amounts(self.rows.plain, self.rows.cash)[1] * (option.digital - option.flat_digital)
             chance = plain * option.plain + cash * option.implied
-        smile = {"time": rate.root_time**2, "volatility": point.vol, "slope": point.slope, "tilt": rate.tilt}
+        smile = {"time": rate.root_time**2, "volatility": point.vol, "slope": point.slope, "tilt": rate.adjustment}
         return {"paid": paid, "skew": skew, "probability": chance, "forward": rate.forward, **smile}
 
 
-class SampledRate(NamedTuple):
+class SampledSmiles(NamedTuple):
     """One rate of a spread, with an entry or a row for each uncertain observation."""
 
-    rate: Rate
+    rate: AdjustedRates
     strikes: Array
     vols: Array
     at_the_money: Array
@@ -197,18 +203,18 @@ class SampledRate(NamedTuple):
         rate = self.rate
         return self.at_the_money * rate.root_time * (1.0 if rate.normal else rate.forward + rate.shift)
 
-    def distributions(self, move: Numbers = 0.0, vol: Numbers = 0.0) -> Distributions:
+    def marginals(self, move: Numbers = 0.0, vol: Numbers = 0.0) -> RateMarginals:
         rate = self.rate
         std_devs = np.maximum(self.vols + np.reshape(vol, (-1, 1)), 0.0) * rate.root_time[:, None]
-        scale = Scale(rate.forward + move, std_devs, rate.normal, rate.shift)
-        return distributions(self.strikes, scale, rate.tilt + move * rate.tilt_slope, self.bounds)
+        scale = BlackInputs(rate.forward + move, std_devs, rate.normal, rate.shift)
+        return marginals(self.strikes, scale, rate.adjustment + move * rate.adjustment_slope, self.bounds)
 
 
 @dataclasses.dataclass(slots=True)
-class TwoRates(Coupons):
+class SpreadCoupons(RateCoupons):
     forward: Array  # of each row's spread
     observation: Array  # each row's, or -1 where it has fixed
-    legs: tuple[SampledRate, SampledRate] | None
+    legs: tuple[SampledSmiles, SampledSmiles] | None
     gearings: Array  # a row for each observation
     correlation: Array  # an entry for each, and under shocks a row for each scenario
 
@@ -218,19 +224,22 @@ class TwoRates(Coupons):
         forward = np.where(abs(self.forward - rows.strike) <= rows.tie, rows.strike, self.forward)
         return SmileOption(rows.side, rows.strike, forward, 0.0, normal=True, inclusive=rows.inclusive)
 
-    def _paid(self, pair: list[Distributions], correlation: Array, plain: Array, cash: Array) -> Array:
+    def _paid(self, pair: list[RateMarginals], correlation: Array, plain: Array, cash: Array) -> Array:
         rows, paid = self.rows, self.on_forwards().value(plain, cash)
         for i, at in enumerate(self.observation.tolist()):
             if at >= 0:
-                joined, side = Joined(pair[0], pair[1], at, self.gearings[at], correlation.item(at)), rows.side.item(i)
+                joined, side = (
+                    CopulaSpread(pair[0], pair[1], at, self.gearings[at], correlation.item(at)),
+                    rows.side.item(i),
+                )
                 digital = cash[i] and joined.digitals(side, rows.strike[i : i + 1]).item()
                 paid[i] = cash[i] * digital + (plain[i] and plain[i] * joined.plain(side, rows.strike.item(i)))
         return paid
 
-    def pair(self, vol: Numbers = 0.0) -> list[Distributions]:
-        return [leg.distributions(vol=vol) for leg in self.legs or ()]
+    def pair(self, vol: Numbers = 0.0) -> list[RateMarginals]:
+        return [leg.marginals(vol=vol) for leg in self.legs or ()]
 
-    def repairs(self, pair: list[Distributions]) -> list[str]:
+    def repairs(self, pair: list[RateMarginals]) -> list[str]:
         fixings = dict(zip(self.observation.tolist(), self.rows.fixing.tolist(), strict=True))
         return [
             f"the repair of swap rate {number} on {iso(fixings[at])} moves an option by {found.repair[at]:.2g}"
@@ -247,7 +256,7 @@ class TwoRates(Coupons):
         return self._paid(pair, np.atleast_2d(self.correlation)[scenario], self.rows.plain, self.rows.cash)
 
     def _risk_by_row(self) -> dict[str, Array]:
-        def paid(pair: list[Distributions], correlation: Array = self.correlation) -> Array:
+        def paid(pair: list[RateMarginals], correlation: Array = self.correlation) -> Array:
             return self._paid(pair, correlation, self.rows.plain, self.rows.cash)
 
         def per(step: Array, change: Array) -> Array:
@@ -266,13 +275,13 @@ class TwoRates(Coupons):
             raised = 0.01 * leg.at_the_money
             moves = (step, 0.0), (-step, 0.0), (0.0, raised), (0.0, -raised)
             up, down, higher, lower = (
-                paid([*base[:number], leg.distributions(*move), *base[number + 1 :]]) for move in moves
+                paid([*base[:number], leg.marginals(*move), *base[number + 1 :]]) for move in moves
             )
             found[f"delta{number + 1}"], found[f"vega{number + 1}"] = (
                 per(2.0 * step, up - down),
                 per(2.0 * raised, higher - lower),
             )
-        up, down = (paid([leg.distributions(sign * 4.0 * step) for leg in legs]) for sign in (1.0, -1.0))
+        up, down = (paid([leg.marginals(sign * 4.0 * step) for leg in legs]) for sign in (1.0, -1.0))
         high, low = ((self.correlation + sign * 0.02 * room).clip(-1.0, 1.0) for sign in (1.0, -1.0))
         return found | {
             "delta": found["delta1"] + found["delta2"],

@@ -6,5 +6,5 @@ Each definition has one place:
     forwards.py      a rate's forward or past fixing, and the period that it is for
     smiles.py        its vols, their wings, and its variance time
     adjustments.py   its timing or convexity adjustment
-    market.py        discounting, correlation, and the `Rate` that gathers the above
+    market.py        discounting, correlation, and the `UnfixedRate` that gathers the above
 """

@@ -7,8 +7,8 @@ import numpy as np
 import QuantLib as ql
 
 from qlext._validation.rates import adjustments, forwards, smiles
-from qlext._validation.rates.rate import Rate
-from qlext._validation.rates.trade import Observation, Trade
+from qlext._validation.rates.rate import UnfixedRate
+from qlext._validation.rates.trade import Observation, RateTrade
 
 
 def _handle(given: Any, handle_class: type) -> Any:
@@ -19,12 +19,12 @@ def _number(given: Any) -> float:
     return given.value() if isinstance(given, ql.Quote | ql.QuoteHandle) else float(given)
 
 
-class Uncertain(NamedTuple):
+class UnfixedObservation(NamedTuple):
     """An observation that has yet to fix."""
 
     observation: Observation
     annuity: float  # its amount, discounted
-    rates: list[Rate]  # one, or a spread's two
+    rates: list[UnfixedRate]  # one, or a spread's two
 
 
 class Valuation(NamedTuple):
@@ -32,7 +32,7 @@ class Valuation(NamedTuple):
 
     known_value: float  # of all that no longer depends on a vol
     known_size: float  # the same without signs, which sets its rounding
-    uncertain: list[Uncertain]
+    uncertain: list[UnfixedObservation]
 
 
 class RateMarket:
@@ -45,11 +45,11 @@ class RateMarket:
     def forward(self, observation: Observation) -> float:
         raise NotImplementedError
 
-    def rates(self, observation: Observation) -> list[Rate]:
+    def rates(self, observation: Observation) -> list[UnfixedRate]:
         """Empty if the observation has no variance left."""
         raise NotImplementedError
 
-    def read(self, trade: Trade) -> Valuation:
+    def read(self, trade: RateTrade) -> Valuation:
         known = [amount * self.curve.discount(date) for date, amount in trade.fixed_payments]
         uncertain = []
         for observation in trade.observations:
@@ -57,7 +57,7 @@ class RateMarket:
             if not annuity:
                 continue
             if rates := self.rates(observation):
-                uncertain.append(Uncertain(observation, annuity, rates))
+                uncertain.append(UnfixedObservation(observation, annuity, rates))
             else:
                 fixing = self.forward(observation)
                 known += [annuity * observation.payoff(option, fixing) for option in observation.options]
@@ -86,7 +86,7 @@ class CapletMarket(RateMarket):
             return observation.overnight.fixingDates()[0]
         return observation.fixing
 
-    def rates(self, observation: Observation) -> list[Rate]:
+    def rates(self, observation: Observation) -> list[UnfixedRate]:
         read = smiles.section_smile if isinstance(self.vols, ql.SmileSection) else smiles.surface_smile
         smile = read(self.vols, self.decay_start(observation), observation.fixing)
         if smile is None:
@@ -100,7 +100,7 @@ class CapletMarket(RateMarket):
             day_counter = observation.index.dayCounter()
             return adjustments.timing_adjustment(forward, day_counter, start, end, observation.payment)
 
-        return [Rate(forward, smile, adjustment)]
+        return [UnfixedRate(forward, smile, adjustment)]
 
 
 def _swap_indexes(index: ql.InterestRateIndex) -> list[tuple[float, ql.SwapIndex]]:
@@ -133,7 +133,7 @@ class SwaptionMarket(RateMarket):
         legs = _swap_indexes(observation.index)
         return sum(gearing * forwards.index_forward(index, observation.fixing) for gearing, index in legs)
 
-    def rates(self, observation: Observation) -> list[Rate]:
+    def rates(self, observation: Observation) -> list[UnfixedRate]:
         rates = []
         for _, index in _swap_indexes(observation.index):
             smile = smiles.swaption_smile(self.vols, observation.fixing, index.tenor())
@@ -149,5 +149,5 @@ class SwaptionMarket(RateMarket):
                 mean_reversion=self.mean_reversion,
                 day_counter=self.vols.dayCounter(),
             )
-            rates.append(Rate(forward, smile, adjustment, self._bounds))
+            rates.append(UnfixedRate(forward, smile, adjustment, self._bounds))
         return rates

@@ -5,7 +5,7 @@ import math
 
 import QuantLib as ql
 
-from qlext._validation.rates.market import CapletMarket, Uncertain, Valuation
+from qlext._validation.rates.market import CapletMarket, UnfixedObservation, Valuation
 from qlext._validation.rates.tight_spreads import ROUNDING, options_in, spread_around
 from qlext._validation.rates.trade import today
 
@@ -17,7 +17,9 @@ def takes_every_coupon(valuation: Valuation) -> bool:
     return all(fixing.observation.gearing > 0.0 and fixing.annuity > 0.0 for fixing in valuation.uncertain)
 
 
-def _native_vols(market: CapletMarket, fixing: Uncertain, strike: float) -> ql.OptionletVolatilityStructureHandle:
+def _native_vols(
+    market: CapletMarket, fixing: UnfixedObservation, strike: float
+) -> ql.OptionletVolatilityStructureHandle:
     """No native engine takes a section or a decaying vol. It then gets the constant vol with the same variance."""
     observation, smile = fixing.observation, fixing.rates[0].smile
     if not isinstance(market.vols, ql.SmileSection) and market.decay_start(observation) == observation.fixing:
@@ -29,7 +31,7 @@ def _native_vols(market: CapletMarket, fixing: Uncertain, strike: float) -> ql.O
     return ql.OptionletVolatilityStructureHandle(constant)
 
 
-def _native_option(market: CapletMarket, fixing: Uncertain, side: int, strike: float) -> float:
+def _native_option(market: CapletMarket, fixing: UnfixedObservation, side: int, strike: float) -> float:
     """The present value of an option on the index rate."""
     coupon = fixing.observation.coupon
     assert coupon is not None

@@ -7,10 +7,10 @@ import numpy as np
 import QuantLib as ql
 
 from qlext._validation.rates.adjustments import LEAST_REVERSION
-from qlext._validation.rates.market import SwaptionMarket, Uncertain, Valuation
+from qlext._validation.rates.market import SwaptionMarket, UnfixedObservation, Valuation
 from qlext._validation.rates.native_coupons import NativeCoupon, tsr_pricer
-from qlext._validation.rates.rate import Rate
-from qlext._validation.rates.tight_spreads import NEGLIGIBLE_CHANCE, Spread, options_in, outward_chance
+from qlext._validation.rates.rate import UnfixedRate
+from qlext._validation.rates.tight_spreads import NEGLIGIBLE_CHANCE, TightSpread, options_in, outward_chance
 from qlext._validation.rates.trade import Optionlet
 from qlext._validation.routes import first_doubt
 
@@ -26,7 +26,7 @@ _SKEW_SAMPLES = np.linspace(-6.0, 6.0, 13)  # in deviations
 
 
 def tsr_prices(
-    market: SwaptionMarket, fixing: Uncertain, option: Optionlet, spread: Spread
+    market: SwaptionMarket, fixing: UnfixedObservation, option: Optionlet, spread: TightSpread
 ) -> Callable[[float], float]:
     """``ql.LinearTsrPricer``'s. For a cash digital they lack a constant, which cancels."""
     observation, rate, smile = fixing.observation, fixing.rates[0], fixing.rates[0].smile
@@ -77,13 +77,15 @@ def value_by_spread_pricer(market: SwaptionMarket, valuation: Valuation) -> tupl
         coupon = NativeCoupon(observation.index, observation.fixing, observation.payment, pricer)
         for option in observation.options:
             price = functools.partial(coupon.option, option.side)
-            spread = Spread(option.strike - 0.5 * _SPREAD_STEP, option.strike + 0.5 * _SPREAD_STEP, is_central=True)
+            spread = TightSpread(
+                option.strike - 0.5 * _SPREAD_STEP, option.strike + 0.5 * _SPREAD_STEP, is_central=True
+            )
             value += annuity * (option.cash * spread.digital(option.side, price) + option.plain * price(option.strike))
             tolerance += _SPREAD_ERROR * abs(annuity) * (abs(option.cash) + abs(option.plain) * deviation)
     return value, tolerance
 
 
-def _has_skew(rate: Rate) -> bool:
+def _has_skew(rate: UnfixedRate) -> bool:
     strikes = rate.strikes_at(_SKEW_SAMPLES).clip(*rate.default_bounds())
     return bool(np.ptp(rate.smile.with_wings(strikes)) > 1e-10)
 

@@ -9,16 +9,16 @@ import numpy as np
 import QuantLib as ql
 import scipy
 
-from qlext._validation.rates.smiles import Floats, Smile
+from qlext._validation.rates.smiles import FixingSmile, Floats
 
 _LEAST_DEVIATION = 1e-9  # keeps a grid's strikes apart where the vol is 0
 _NODES = 200  # on each side of the forward
 
 
 @dataclass
-class Rate:
+class UnfixedRate:
     forward: float
-    smile: Smile
+    smile: FixingSmile
     find_adjustment: Callable[[], float]
     given_bounds: tuple[float, float] | None = None
 

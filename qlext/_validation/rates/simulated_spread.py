@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from qlext._validation.rates.market import SwaptionMarket, Valuation
-from qlext._validation.rates.rate import Rate
+from qlext._validation.rates.rate import UnfixedRate
 from qlext._validation.rates.smiles import Floats
 from qlext._validation.simulation import SEED, STANDARD_ERRORS, Quantiles, correlated_normals, from_calls
 
@@ -17,7 +17,7 @@ _LEAST_RATE = 1e-8  # of a lognormal forward, since much of the rate may end nea
 _BEYOND = np.linspace(0.0, 1.0, 101)[1:] ** 2 * 20.0  # in mean excesses over the last strike
 
 
-def _strikes(rate: Rate, stride: int) -> Floats:
+def _strikes(rate: UnfixedRate, stride: int) -> Floats:
     """Dense near the forward, and out to the wider of the default bounds and the user's."""
     ends = *rate.default_bounds(), *rate.bounds()
     shift = rate.smile.shift
@@ -28,7 +28,7 @@ def _strikes(rate: Rate, stride: int) -> Floats:
     return rate.strikes_at(np.sinh(downward[::-1]))
 
 
-def _calls(rate: Rate, stride: int) -> tuple[Floats, Floats]:
+def _calls(rate: UnfixedRate, stride: int) -> tuple[Floats, Floats]:
     """Strikes and calls. Any tail beyond the last strike is exponential."""
     strikes = _strikes(rate, stride)
     calls = rate.options(1, strikes, rate.smile.with_wings(strikes))
@@ -39,7 +39,7 @@ def _calls(rate: Rate, stride: int) -> tuple[Floats, Floats]:
     return np.append(strikes, strikes[-1] + mean_excess * _BEYOND), np.append(calls, calls[-1] / np.exp(_BEYOND))
 
 
-def _distribution(rate: Rate, stride: int) -> Quantiles:
+def _distribution(rate: UnfixedRate, stride: int) -> Quantiles:
     """Under the payment date's measure."""
     strikes, calls = _calls(rate, stride)
     adjusted = from_calls(strikes, calls, 1.0 + rate.adjustment * (strikes - rate.forward))

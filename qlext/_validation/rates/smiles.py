@@ -16,7 +16,7 @@ Floats = NDArray[np.float64]
 _NULL = 1e30  # QuantLib's null is above this
 
 
-class Smile(NamedTuple):
+class FixingSmile(NamedTuple):
     vol: Callable[[float], float]  # at a contract's strike; raises RuntimeError where there is none
     time: float  # the variance is vol^2 times this
     normal: bool
@@ -84,13 +84,13 @@ def _surface_type(surface: ql.OptionletVolatilityStructureHandle) -> tuple[bool,
     return False, 0.0
 
 
-def surface_smile(surface: ql.OptionletVolatilityStructureHandle, first: ql.Date, last: ql.Date) -> Smile | None:
+def surface_smile(surface: ql.OptionletVolatilityStructureHandle, first: ql.Date, last: ql.Date) -> FixingSmile | None:
     """For a rate whose vol decays from ``first`` to ``last``, which may be one date. None if it has no variance."""
     reference = surface.referenceDate()
     if last <= max(today(), reference) or surface.timeFromReference(last) <= 0.0:
         return None
     normal, shift = _surface_type(surface)
-    return Smile(
+    return FixingSmile(
         vol=functools.partial(surface.volatility, max(first, reference + 1)),
         time=variance_time(surface.timeFromReference(first), surface.timeFromReference(last)),
         normal=normal,
@@ -123,7 +123,7 @@ def _vols_of_prices(section: ql.SmileSection) -> Callable[[float], float]:
     return vol
 
 
-def section_smile(section: ql.SmileSection, first: ql.Date, last: ql.Date) -> Smile | None:
+def section_smile(section: ql.SmileSection, first: ql.Date, last: ql.Date) -> FixingSmile | None:
     """The same from a single section, which expires on ``last``."""
     if last <= today() or section.exerciseTime() <= 0.0:
         return None
@@ -132,7 +132,7 @@ def section_smile(section: ql.SmileSection, first: ql.Date, last: ql.Date) -> Sm
     except RuntimeError:  # it has no day counter
         decay_period = ql.Actual365Fixed().yearFraction(first, last)
     normal, shift = _section_type(section)
-    return Smile(
+    return FixingSmile(
         vol=_vols_of_prices(section),
         time=variance_time(section.exerciseTime() - decay_period, section.exerciseTime()),
         normal=normal,
@@ -143,7 +143,7 @@ def section_smile(section: ql.SmileSection, first: ql.Date, last: ql.Date) -> Sm
     )
 
 
-def swaption_smile(cube: ql.SwaptionVolatilityStructureHandle, fixing: ql.Date, tenor: ql.Period) -> Smile | None:
+def swaption_smile(cube: ql.SwaptionVolatilityStructureHandle, fixing: ql.Date, tenor: ql.Period) -> FixingSmile | None:
     """Its vols are flat beyond the last quotes, even at a contract's strike."""
     if fixing <= max(today(), cube.referenceDate()):
         return None
@@ -152,7 +152,7 @@ def swaption_smile(cube: ql.SwaptionVolatilityStructureHandle, fixing: ql.Date, 
         return None
     lowest, highest = section.minStrike(), section.maxStrike()
     normal, shift = _section_type(section)
-    return Smile(
+    return FixingSmile(
         vol=lambda strike: section.volatility(min(max(strike, lowest), highest)),
         time=section.exerciseTime(),
         normal=normal,

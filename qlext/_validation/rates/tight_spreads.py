@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from qlext._validation.rates.market import RateMarket, Uncertain, Valuation
-from qlext._validation.rates.rate import Rate
+from qlext._validation.rates.market import RateMarket, UnfixedObservation, Valuation
+from qlext._validation.rates.rate import UnfixedRate
 from qlext._validation.rates.trade import Optionlet
 
 _STENCILS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0.0)}
@@ -14,7 +14,7 @@ ROUNDING = 1e-7  # of the amount at stake: what differencing two options loses
 NEGLIGIBLE_CHANCE = 1e-9
 
 
-class Spread(NamedTuple):
+class TightSpread(NamedTuple):
     low: float
     high: float
     is_central: bool
@@ -27,16 +27,16 @@ class Spread(NamedTuple):
         return side * (price(self.low) - price(self.high)) / self.width
 
 
-def spread_around(rate: Rate, strike: float, step: float, slope: str) -> Spread:
+def spread_around(rate: UnfixedRate, strike: float, step: float, slope: str) -> TightSpread:
     """One-sided where the strikes end. ``step`` is negative where the contract's strike runs against the index's."""
     for stencil in (slope, "backward", "forward"):
         low, high = sorted(strike + share * step for share in _STENCILS[stencil])
         if rate.smile.reaches(strike, low) and rate.smile.reaches(strike, high):
-            return Spread(low, high, is_central=stencil == "central")
+            return TightSpread(low, high, is_central=stencil == "central")
     raise RuntimeError(f"the smile has no vol on either side of strike {strike:.10g}")
 
 
-def slope_spread(market: RateMarket, fixing: Uncertain, strike: float) -> Spread:
+def slope_spread(market: RateMarket, fixing: UnfixedObservation, strike: float) -> TightSpread:
     """Across the strikes at which the engine's arguments say to measure the smile's slope."""
     rate, gearing = fixing.rates[0], fixing.observation.gearing
     if market.step is not None:
@@ -48,13 +48,13 @@ def slope_spread(market: RateMarket, fixing: Uncertain, strike: float) -> Spread
     return spread_around(rate, strike, math.copysign(width, gearing), market.slope)
 
 
-def options_in(valuation: Valuation) -> Iterator[tuple[Uncertain, Rate, Optionlet]]:
+def options_in(valuation: Valuation) -> Iterator[tuple[UnfixedObservation, UnfixedRate, Optionlet]]:
     for fixing in valuation.uncertain:
         for option in fixing.observation.options:
             yield fixing, fixing.rates[0], option
 
 
-def outward_chance(market: RateMarket, fixing: Uncertain, strike: float) -> float:
+def outward_chance(market: RateMarket, fixing: UnfixedObservation, strike: float) -> float:
     """The chance that the smile implies, before any adjustment, of ending beyond the strike from the forward."""
     rate = fixing.rates[0]
     if not rate.smile.can_end_below(strike):
@@ -73,10 +73,10 @@ def is_clipped(market: RateMarket, valuation: Valuation) -> bool:
 
 
 # Gives the undiscounted price, under the payment date's measure, of an option at any strike within the spread.
-OptionPrices = Callable[[Uncertain, Optionlet, Spread], Callable[[float], float]]
+OptionPrices = Callable[[UnfixedObservation, Optionlet, TightSpread], Callable[[float], float]]
 
 
-def formula_prices(fixing: Uncertain, option: Optionlet, spread: Spread) -> Callable[[float], float]:
+def formula_prices(fixing: UnfixedObservation, option: Optionlet, spread: TightSpread) -> Callable[[float], float]:
     """By static replication in out-of-the-money options. For a cash digital they lack a constant, which cancels."""
     rate, middle = fixing.rates[0], 0.5 * (spread.low + spread.high)
     beyond_middle = rate.gain_beyond(option.side, middle) if option.plain else 0.0

@@ -44,7 +44,7 @@ class Observation(NamedTuple):
         return option.plain * excess + option.cash if excess > 0.0 else 0.0
 
 
-class Trade(NamedTuple):
+class RateTrade(NamedTuple):
     observations: list[Observation]
     fixed_payments: list[tuple[ql.Date, float]]  # paid whatever the rates
 
@@ -102,7 +102,7 @@ def _unwrapped(cashflow: ql.CashFlow) -> ql.CashFlow:
     return cashflow if wrapper is None else wrapper.underlying()
 
 
-def read_cap(given: dict[str, Any], curve_start: ql.Date) -> Trade:
+def read_cap(given: dict[str, Any], curve_start: ql.Date) -> RateTrade:
     option = _payoff_on_coupon_rate(given["payoff"], given["include_strike"])
     observations = []
     for cashflow in map(_unwrapped, given["leg"]):
@@ -126,13 +126,13 @@ def read_cap(given: dict[str, Any], curve_start: ql.Date) -> Trade:
                 overnight=overnight,
             )
         )
-    return Trade(observations, fixed_payments=[])
+    return RateTrade(observations, fixed_payments=[])
 
 
-def read_range_accrual(given: dict[str, Any], curve_start: ql.Date) -> Trade:
+def read_range_accrual(given: dict[str, Any], curve_start: ql.Date) -> RateTrade:
     """Each day is long a digital call at the lower bound, and short one just above the upper."""
     index = _own_class(given["index"])
-    trade = Trade(observations=[], fixed_payments=[])
+    trade = RateTrade(observations=[], fixed_payments=[])
     for coupon, lower, upper in zip(map(ql.as_coupon, given["leg"]), given["lower"], given["upper"], strict=True):
         if not is_unpaid(coupon, curve_start):
             continue

@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 
 from qlext.formulas._arrays import Array
+from qlext.formulas._convexity import BlackInputs
 from qlext.formulas._rules import legendre
 from qlext.formulas._skew import SmileOption
-from qlext.formulas._tilt import Scale
 
 _POINTS = 321
 _REACH = 30.0  # in deviations at the forward
@@ -21,7 +21,7 @@ _TAIL = 21.0 * np.linspace(0.0, 1.0, 33)[1:] ** 2  # an exponential variable's k
 _TAIL_SHARES, _TAIL_MIDDLES = -np.diff(np.exp(-_TAIL), prepend=1.0), _TAIL - 0.5 * np.diff(_TAIL, prepend=0.0)
 
 
-def strike_grid(scale: Scale, low: float, high: float) -> Array:
+def strike_grid(scale: BlackInputs, low: float, high: float) -> Array:
     """A lognormal rate's strikes go on toward its floor, where much of it may end."""
     reach = math.asinh(_REACH)
     if not scale.normal:
@@ -29,7 +29,7 @@ def strike_grid(scale: Scale, low: float, high: float) -> Array:
     return scale.rate(np.linspace(max(scale.place(low), -reach), min(scale.place(high), reach), _POINTS))
 
 
-class Distributions(NamedTuple):
+class RateMarginals(NamedTuple):
     """A row for each rate."""
 
     rates: Array
@@ -61,7 +61,7 @@ def _knots(rates: Array, masses: Array) -> tuple[Array, Array]:
     return np.hstack([lowest, edges, rates[:, -1:]]), scipy.special.ndtri(below)
 
 
-def distributions(strikes: Array, scale: Scale, tilt: Array, bounds: Array) -> Distributions:
+def marginals(strikes: Array, scale: BlackInputs, adjustment: Array, bounds: Array) -> RateMarginals:
     """``scale`` has the deviations at the strikes. The repair is `Marginal`'s: the options' convex hull.
 
     ``bounds`` has a pair for each rate, where its integrals over strikes stop when it is priced alone.
@@ -81,20 +81,20 @@ def distributions(strikes: Array, scale: Scale, tilt: Array, bounds: Array) -> D
     rates -= (masses * rates).sum(axis=1, keepdims=True) - forward  # what a repair at the ends has cost
 
     def weight(rate: Array) -> Array:
-        return np.maximum(1.0 + tilt[:, None] * (rate - forward), 0.0)
+        return np.maximum(1.0 + adjustment[:, None] * (rate - forward), 0.0)
 
     weights = weight(rates)
     for side, bound in ((-1.0, bounds[:, :1]), (1.0, bounds[:, 1:])):
         rates = _cut(rates, masses, weights, side, bound, weight(bound))
     masses *= weights
     masses /= masses.sum(axis=1, keepdims=True)
-    return Distributions(*_knots(rates, masses), (masses * rates).sum(axis=1), repair)
+    return RateMarginals(*_knots(rates, masses), (masses * rates).sum(axis=1), repair)
 
 
-class Joined:
+class CopulaSpread:
     """``gearings[0] * first + gearings[1] * second``, for one row of each."""
 
-    def __init__(self, first: Distributions, second: Distributions, row: int, gearings: Array, rho: float) -> None:
+    def __init__(self, first: RateMarginals, second: RateMarginals, row: int, gearings: Array, rho: float) -> None:
         self._rates, self._scores, (self._gearing, other) = first.rates[row], first.scores[row], gearings.tolist()
         # The second rate is summed over its own cells, so that its atoms and gaps fall on their edges.
         scores = second.scores[row]

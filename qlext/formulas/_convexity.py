@@ -14,7 +14,7 @@ from qlext.formulas._skew import SmileOption
 _PANELS, _POINTS = 64, 4
 
 
-class Scale(NamedTuple):
+class BlackInputs(NamedTuple):
     """Rates by a coordinate in which equal steps are dense near the forward, and sparse in the tails."""
 
     forward: Numbers
@@ -31,7 +31,7 @@ class Scale(NamedTuple):
         return self.forward + (move if self.normal else (self.forward + self.shift) * np.expm1(move))
 
 
-def tail_nodes(scale: Scale, side: float, strike: float, low: float, high: float) -> tuple[Array, Array]:
+def tail_nodes(scale: BlackInputs, side: float, strike: float, low: float, high: float) -> tuple[Array, Array]:
     """Nodes and weights from the strike outward to a bound, cut at the forward."""
     start, end = (scale.place(rate) for rate in (min(max(strike, low), high), high if side > 0.0 else low))
     middle = min(max(0.0, min(start, end)), max(start, end))
@@ -41,16 +41,23 @@ def tail_nodes(scale: Scale, side: float, strike: float, low: float, high: float
     return (edges[:-1, None] + halves * (1.0 + nodes)).ravel(), (abs(halves) * weights).ravel()
 
 
-def tilted_amounts(
-    side: Numbers, strike: Numbers, forward: Numbers, tilt: Numbers, plain: Numbers, cash: Numbers
+def unadjusted_amounts(
+    side: Numbers, strike: Numbers, forward: Numbers, adjustment: Numbers, plain: Numbers, cash: Numbers
 ) -> tuple[Numbers, Numbers]:
     """The untilted plain options and digitals at the strike that these come to, apart from `tail_value`."""
-    at_strike = 1.0 + tilt * (strike - forward)
-    return at_strike * plain + side * tilt * cash, at_strike * cash
+    at_strike = 1.0 + adjustment * (strike - forward)
+    return at_strike * plain + side * adjustment * cash, at_strike * cash
 
 
 def tail_value(
-    side: Array, strike: Array, tilt: Array, scale: Scale, nodes: Array, weights: Array, centre: Array, move: Array
+    side: Array,
+    strike: Array,
+    adjustment: Array,
+    scale: BlackInputs,
+    nodes: Array,
+    weights: Array,
+    centre: Array,
+    move: Array,
 ) -> Array:
     """What a tilted plain option gains from those beyond its strike. ``scale`` has the deviations at the nodes.
 
@@ -62,16 +69,16 @@ def tail_value(
     options = SmileOption(outward, nodes, forward, scale.std_dev, normal=scale.normal, shift=shift)
     inside = np.maximum(side * (centre - strike), 0.0)  # how far the range runs before the cut
     parity = inside * (0.5 * inside + side * move)
-    return 2.0 * side * tilt * ((options.plain * weights).sum(axis=1) + parity)
+    return 2.0 * side * adjustment * ((options.plain * weights).sum(axis=1) + parity)
 
 
-def deposit_tilt(share: Numbers, accrual: Numbers, forward: Numbers) -> tuple[Numbers, Numbers]:
+def timing_adjustment(share: Numbers, accrual: Numbers, forward: Numbers) -> tuple[Numbers, Numbers]:
     """The tilt and its slope in the forward, for a payment that ``share`` of the rate's own period before its end."""
     per_rate = accrual / (1.0 + accrual * forward)
     return share * per_rate, -share * per_rate * per_rate
 
 
-def swap_tilt(
+def convexity_adjustment(
     forward: Array, accruals: Array, discounts: Array, decays: Array, at_payment: Array
 ) -> tuple[Array, Array]:
     """The same under the linear terminal swap rate model.
@@ -81,5 +88,5 @@ def swap_tilt(
     """
     annuity, weighted = (accruals * discounts).sum(axis=1), (accruals * discounts * decays).sum(axis=1)
     divisor = discounts[:, -1] * decays[:, -1] + forward * weighted
-    tilt = (weighted - annuity * at_payment) / divisor
-    return tilt, -tilt * weighted / divisor
+    adjustment = (weighted - annuity * at_payment) / divisor
+    return adjustment, -adjustment * weighted / divisor
