@@ -23,6 +23,10 @@ from qlext._market.dates import date_of
 from qlext._market.rate_indexes import DepositIndex, rate_index
 from qlext.formulas._arrays import Array
 
+# A rate within so much of a strike is at it. They allow for rounding, which compounding a period's fixings adds to.
+_TIE, _OVERNIGHT_TIE = 1e-16, 1e-13
+_TIES_PER_UNIT = 8.0  # more for each unit of the strike and the spread, which undoing the gearing rounds too
+
 
 class IndexPayoff(NamedTuple):
     """The payoff on each coupon's index rate, before gearing and spread."""
@@ -36,37 +40,58 @@ class IndexPayoff(NamedTuple):
 
 class CapTerms(RateTerms):
     def __init__(self, leg: Leg, payoff: OptionTerms, include_strike: bool) -> None:
-        self.leg, self.periods, self.payoff, self.include_strike = leg, leg.periods, payoff, include_strike
+        self.leg = leg
+        self.periods = leg.periods
+        self.payoff = payoff
+        self.include_strike = include_strike
         natives = [period.native.index() for period in leg.periods]
-        places: dict[int, int] = {}
-        self._which = np.array([places.setdefault(wheel.address(index), len(places)) for index in natives])
-        firsts = np.unique(self._which, return_index=True)[1].tolist()
-        self.indexes = [rate_index(f"leg[{position}]", natives[position]) for position in firsts]
+        numbers: dict[int, int] = {}  # of the distinct indexes, by address
+        self._index_number = np.array([numbers.setdefault(wheel.address(index), len(numbers)) for index in natives])
+        _, first_uses = np.unique(self._index_number, return_index=True)
+        self.indexes = [rate_index(f"leg[{position}]", natives[position]) for position in first_uses.tolist()]
         self._last: tuple[Leg, IndexPayoff] | None = None
 
     def on_index(self, leg: Leg) -> IndexPayoff:
         """``leg`` is this one's unpaid part."""
         if self._last is None or self._last[0] is not leg:
-            parts, offset = parts_of(self.payoff), leg.spread / leg.gearing
+            parts = parts_of(self.payoff)
             strike = (parts.trigger - leg.spread) / leg.gearing
-            tie = np.where(leg.is_overnight, 1e-13, 1e-16) * (1.0 + 8.0 * (abs(strike) + abs(offset)))
-            side = parts.side * np.sign(leg.gearing)  # a negative gearing turns a cap into a floor on the index
-            self._last = leg, IndexPayoff(side, strike, tie, parts.plain * abs(leg.gearing), parts.cash)
+            size = abs(strike) + abs(leg.spread / leg.gearing)
+            payoff = IndexPayoff(
+                side=parts.side * np.sign(leg.gearing),  # a negative gearing turns a cap into a floor on the index
+                strike=strike,
+                tie=np.where(leg.is_overnight, _OVERNIGHT_TIE, _TIE) * (1.0 + _TIES_PER_UNIT * size),
+                plain=parts.plain * abs(leg.gearing),
+                cash=parts.cash,
+            )
+            self._last = leg, payoff
         return self._last[1]
 
     def unpaid(self, settled: int, today: int) -> UnpaidCoupons:
         leg = self.leg.paid_after(settled, today)
-        (side, strike, tie, plain, cash), count = self.on_index(leg), len(leg.periods)
-        days = np.arange(count), self._which[leg.positions], leg.fixing.astype(int), leg.payment
-        inclusive = np.full(count, self.include_strike)
-        rows = FixingOptions(*days, side, strike, tie, inclusive, leg.per_gearing, plain, np.full(count, cash))
-        return UnpaidCoupons(leg.periods, leg.accrued, np.zeros(count), rows)
+        payoff = self.on_index(leg)
+        count = len(leg.periods)
+        options = FixingOptions(
+            coupon=np.arange(count),
+            index_number=self._index_number[leg.positions],
+            fixing=leg.fixing.astype(int),
+            payment=leg.payment,
+            side=payoff.side,
+            strike=payoff.strike,
+            tie=payoff.tie,
+            inclusive=np.full(count, self.include_strike),
+            per_gearing=leg.per_gearing,
+            plain=payoff.plain,
+            cash=np.full(count, payoff.cash),
+        )
+        return UnpaidCoupons(periods=leg.periods, accrued=leg.accrued, certain=np.zeros(count), options=options)
 
-    def describe_coupons(self, unpaid: UnpaidCoupons, today: int, by_row: dict[str, Array]) -> list[dict[str, Any]]:
-        shown = {name: column for name, column in by_row.items() if name != "paid"} | {"strike": unpaid.rows.strike}
+    def describe_coupons(self, unpaid: UnpaidCoupons, today: int, readings: dict[str, Array]) -> list[dict[str, Any]]:
+        shown = {name: column for name, column in readings.items() if name != "paid"}
+        shown["strike"] = unpaid.options.strike
         return [
             {"fixing_date": date_of(day), **{name: float(column[i]) for name, column in shown.items()}}
-            for i, day in enumerate(unpaid.rows.fixing.tolist())
+            for i, day in enumerate(unpaid.options.fixing.tolist())
         ]
 
 
@@ -111,8 +136,9 @@ class DigitalCapFloor(RateInstrument):
         self._last = max(self._terms.periods, key=lambda period: period.payment).native
 
     def _read_terms(self, engine: PricingEngine) -> RateTerms:
-        is_new = self._terms.payoff.payoff == "plain" or not all(type(x) is DepositIndex for x in self._terms.indexes)
-        if is_new and not is_built_in(engine):
+        is_on_deposits = all(type(index) is DepositIndex for index in self._terms.indexes)
+        suits_user_engines = is_on_deposits and self._terms.payoff.payoff != "plain"
+        if not suits_user_engines and not is_built_in(engine):
             raise RefusedError(f"for {type(engine).__name__}, the cap must be a digital on Ibor or overnight coupons")
         return super()._read_terms(engine)
 

@@ -25,7 +25,9 @@ from qlext._market.rate_indexes import RateIndex, rate_index
 from qlext.formulas._arrays import Array
 
 RangeBound: TypeAlias = float | Sequence[float | None] | None
-_MAX_CUTOFF, _LOOK_BACK = 366, 30  # fixing dates, and days to look for one
+_MAX_CUTOFF = 366  # fixing dates
+_LOOK_BACK = 30  # days before a coupon's start in which to find the fixing that its first day observes
+_TIE = 1e-15  # a rate this near a bound is on it, but for rounding
 
 
 def _bounds(name: str, given: Any, coupons: int, absent: float) -> list[float]:
@@ -60,7 +62,10 @@ class RangeTerms(RateTerms):
         bounds: list[tuple[float, float]],
         observed: list[list[tuple[int, int]]],
     ) -> None:
-        self.periods, self.indexes, self._bounds, self._observed = periods, [index], bounds, observed
+        self.periods = periods
+        self.indexes = [index]
+        self._bounds = bounds
+        self._observed = observed
         self._last: UnpaidCoupons | None = None
 
     def unpaid(self, settled: int, today: int) -> UnpaidCoupons:
@@ -71,44 +76,62 @@ class RangeTerms(RateTerms):
 
     def _build(self, periods: list[Accrual]) -> UnpaidCoupons:
         """A day is in the range if its rate is at or above the lower bound, unless it is above the upper."""
-        table = []
+        coupons, fixings, strikes, shares = [], [], [], []
         for coupon, period in enumerate(periods):
-            observed, (lower, upper) = self._observed[period.position], self._bounds[period.position]
+            observed = self._observed[period.position]
+            lower, upper = self._bounds[period.position]
             for fixing, days in collections.Counter(fixing for _, fixing in observed).items():
                 for strike, sign in ((lower, 1.0), (upper, -1.0)):
                     if math.isfinite(strike):
-                        table.append((coupon, fixing, period.payment, strike, sign * days / len(observed)))
-        *whole, strikes, cash = np.array(table, float).reshape(-1, 5).T
-        coupons, fixings, payments = (column.astype(int) for column in whole)
-        ones, tie = np.ones(len(table)), np.full(len(table), 1e-15)
-        rows = FixingOptions(
-            coupons, 0 * coupons, fixings, payments, ones, strikes, tie, cash > 0.0, ones, 0.0 * ones, cash
+                        coupons.append(coupon)
+                        fixings.append(fixing)
+                        strikes.append(strike)
+                        shares.append(sign * days / len(observed))
+        size = len(coupons)
+        cash = np.array(shares, float)
+        options = FixingOptions(
+            coupon=np.array(coupons, int),
+            index_number=np.zeros(size, int),
+            fixing=np.array(fixings, int),
+            payment=np.array([periods[coupon].payment for coupon in coupons], int),
+            side=np.ones(size),
+            strike=np.array(strikes, float),
+            tie=np.full(size, _TIE),
+            inclusive=cash > 0.0,  # the long digital pays on its bound and the short one doesn't, so both are in range
+            per_gearing=np.ones(size),
+            plain=np.zeros(size),
+            cash=cash,
         )
-        certain = np.array([float(self._bounds[period.position][0] == -math.inf) for period in periods])
-        return UnpaidCoupons(periods, np.array([period.native.amount() for period in periods]), certain, rows)
+        has_no_lower = [self._bounds[period.position][0] == -math.inf for period in periods]
+        return UnpaidCoupons(
+            periods=periods,
+            accrued=np.array([period.native.amount() for period in periods]),
+            certain=np.array(has_no_lower, float),
+            options=options,
+        )
 
-    def describe_coupons(self, unpaid: UnpaidCoupons, today: int, by_row: dict[str, Array]) -> list[dict[str, Any]]:
-        rows, entries = unpaid.rows, []
+    def describe_coupons(self, unpaid: UnpaidCoupons, today: int, readings: dict[str, Array]) -> list[dict[str, Any]]:
+        options = unpaid.options
+        signed_chances = np.copysign(readings["probability"], options.cash)
+        entries = []
         for coupon, period in enumerate(unpaid.periods):
-            own, bounds = rows.coupon == coupon, self._bounds[period.position]
-            inside: dict[int, float] = collections.defaultdict(lambda: 0.0)
-            for fixing, cash, chance in zip(
-                rows.fixing[own].tolist(), rows.cash[own], by_row["probability"][own], strict=True
-            ):
-                inside[fixing] += math.copysign(chance, cash)
+            is_own = options.coupon == coupon
+            certain = unpaid.certain[coupon]
+            from_digitals: dict[int, float] = collections.defaultdict(float)  # of the chance of being in range
+            for fixing, chance in zip(options.fixing[is_own].tolist(), signed_chances[is_own], strict=True):
+                from_digitals[fixing] += chance
+            lower, upper = self._bounds[period.position]
             observed = self._observed[period.position]
             past = [fixing for day, fixing in observed if day < today]
             entries.append(
                 {
-                    **{
-                        name: bound if math.isfinite(bound) else None
-                        for name, bound in zip(("lower", "upper"), bounds, strict=True)
-                    },
+                    "lower": lower if math.isfinite(lower) else None,
+                    "upper": upper if math.isfinite(upper) else None,
                     "amount": float(unpaid.accrued[coupon]),
                     "days": len(observed),
                     "days_observed": len(past),
-                    "days_accrued": round(sum(unpaid.certain[coupon] + inside[fixing] for fixing in past)),
-                    "expected_share": float(unpaid.certain[coupon] + by_row["paid"][own].sum()),
+                    "days_accrued": round(sum(certain + from_digitals[fixing] for fixing in past)),
+                    "expected_share": float(certain + readings["paid"][is_own].sum()),
                 }
             )
         return entries
@@ -151,18 +174,17 @@ class RangeAccrual(RateInstrument):
             periods.append(read_accrual(position, fixed))
         if not periods:
             raise ValueError("leg is empty; it must have at least one coupon")
-        lowers, uppers = (
-            _bounds("lower", lower, len(periods), -math.inf),
-            _bounds("upper", upper, len(periods), math.inf),
-        )
-        for position, (low, high) in enumerate(bounds := list(zip(lowers, uppers, strict=True))):
+        lowers = _bounds("lower", lower, len(periods), -math.inf)
+        uppers = _bounds("upper", upper, len(periods), math.inf)
+        bounds = list(zip(lowers, uppers, strict=True))
+        for position, (low, high) in enumerate(bounds):
             if low > high:
                 raise ValueError(f"lower is {low!r} for leg[{position}]; it must be at most upper, which is {high!r}")
-        source, is_calendar = rate_index("index", index), choice("days", days, ("calendar", "business")) == "calendar"
+        source = rate_index("index", index)
+        is_calendar = choice("days", days, ("calendar", "business")) == "calendar"
         cutoff = count("cutoff_days", cutoff_days, _MAX_CUTOFF, least=0)
-        self._terms = RangeTerms(
-            periods, source, bounds, [_observed(period, index, is_calendar, cutoff) for period in periods]
-        )
+        observed = [_observed(period, index, is_calendar, cutoff) for period in periods]
+        self._terms = RangeTerms(periods, source, bounds, observed)
         self._given = dict(leg=leg, index=index, lower=lowers, upper=uppers, days=days, cutoff_days=cutoff)
         self._inputs = [Source.of(index)]
         self._last = max(periods, key=lambda period: period.payment).native

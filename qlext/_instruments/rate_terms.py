@@ -3,32 +3,38 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qlext._market.coupons import Accrual
 from qlext._market.rate_indexes import RateIndex
 from qlext.formulas._arrays import Array
 
 
 class FixingOptions(NamedTuple):
-    """Each row is ``plain`` options and ``cash`` digitals on one fixing, per unit of its coupon's ``accrued``."""
+    """Each entry is ``plain`` options and ``cash`` digitals on one fixing, per unit of its coupon's ``accrued``."""
 
     coupon: Array  # among the unpaid ones
-    source: Array  # among the terms' indexes
+    index_number: Array  # among the terms' indexes
     fixing: Array
     payment: Array
     side: Array
     strike: Array
     tie: Array  # a rate this near the strike is at it, but for rounding
     inclusive: Array  # whether a rate at the strike pays
-    scale: Array  # of the strike, per unit of the contract's own
+    per_gearing: Array  # the change in the strike, per unit of the contract's own
     plain: Array
     cash: Array
+
+    def snapped_to_strike(self, rates: Array) -> Array:
+        """The rates, with each that ties with its strike set exactly to it."""
+        return np.where(abs(rates - self.strike) <= self.tie, self.strike, rates)
 
 
 class UnpaidCoupons(NamedTuple):
     periods: Sequence[Accrual]
     accrued: Array  # nominal times accrual, and times any fixed rate
     certain: Array  # the share of that which is paid whatever the rates
-    rows: FixingOptions
+    options: FixingOptions
 
 
 class RateTerms:
@@ -38,6 +44,6 @@ class RateTerms:
         """The coupons that are due after ``settled``."""
         raise NotImplementedError
 
-    def describe_coupons(self, unpaid: UnpaidCoupons, today: int, by_row: dict[str, Array]) -> list[dict[str, Any]]:
-        """Each coupon's own entries in ``additionalResults()``. ``by_row`` has the engine's readings."""
+    def describe_coupons(self, unpaid: UnpaidCoupons, today: int, readings: dict[str, Array]) -> list[dict[str, Any]]:
+        """Each coupon's own entries in ``additionalResults()``. The engine's ``readings`` are by option."""
         raise NotImplementedError

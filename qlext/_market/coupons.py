@@ -38,9 +38,16 @@ class Accrual(NamedTuple):
 
 
 def read_accrual(position: int, native: ql.Coupon) -> Accrual:
-    start, end, payment = map(day_of, (native.accrualStartDate(), native.accrualEndDate(), native.date()))
-    ex_coupon = day_of(native.exCouponDate()) or NEVER
-    return Accrual(position, native, start, end, payment, ex_coupon, native.accrualPeriod(), native.nominal())
+    return Accrual(
+        position=position,
+        native=native,
+        start=day_of(native.accrualStartDate()),
+        end=day_of(native.accrualEndDate()),
+        payment=day_of(native.date()),
+        ex_coupon=day_of(native.exCouponDate()) or NEVER,
+        accrual=native.accrualPeriod(),
+        nominal=native.nominal(),
+    )
 
 
 class Coupon(NamedTuple):
@@ -119,39 +126,45 @@ def _read(position: int, cashflow: ql.CashFlow) -> Coupon:
         if native.spread() and hasattr(overnight, "compoundSpreadDaily") and overnight.compoundSpreadDaily():
             raise _refuse(position, "an overnight coupon that compounds its spread daily (compoundSpreadDaily)")
     gaps = (day for day, following in itertools.pairwise(fixings) if following - day > _LONGEST_HOLIDAY)
-    rate = native.gearing(), native.spread()
-    return Coupon(read_accrual(position, native), kind, fixings[0], fixings[-1], *rate, next(gaps, NEVER))
+    return Coupon(
+        period=read_accrual(position, native),
+        kind=kind,
+        first_fixing=fixings[0],
+        fixing=fixings[-1],
+        gearing=native.gearing(),
+        spread=native.spread(),
+        good_until=next(gaps, NEVER),
+    )
 
 
 class Leg:
     """The coupons, and their fixed terms again as columns."""
 
     def __init__(self, coupons: Sequence[Coupon]) -> None:
-        def column(name: str) -> Array:
-            return np.array([getattr(coupon, name) for coupon in coupons])
-
-        self.coupons, self.periods = coupons, [coupon.period for coupon in coupons]
+        self.coupons = coupons
+        self.periods = [coupon.period for coupon in coupons]
         self.positions = [period.position for period in self.periods]
-        self.first_fixing, self.fixing, self.gearing, self.spread = map(
-            column, ("first_fixing", "fixing", "gearing", "spread")
-        )
+        self.first_fixing = np.array([coupon.first_fixing for coupon in coupons])
+        self.fixing = np.array([coupon.fixing for coupon in coupons])
+        self.gearing = np.array([coupon.gearing for coupon in coupons])
+        self.spread = np.array([coupon.spread for coupon in coupons])
         self.is_overnight = np.array([coupon.kind == OVERNIGHT for coupon in coupons], bool)
         self.payment = np.array([period.payment for period in self.periods], int)
         self.accrued = np.array([period.nominal * period.accrual for period in self.periods])
         self.per_gearing = 1.0 / self.gearing
-        self._whole_until = min((min(period.payment, period.ex_coupon) for period in self.periods), default=0)
+        self._all_due_until = min((min(period.payment, period.ex_coupon) for period in self.periods), default=0)
         self._overnight = [coupon for coupon in coupons if coupon.kind == OVERNIGHT]
-        self._rest: Leg | None = None
+        self._unpaid: Leg | None = None
         self._unwrapped = [wheel.unwrap(period.native) for period in self.periods]
 
     def paid_after(self, settled: int, today: int) -> "Leg":
         """The coupons that are still due."""
-        if self._whole_until > settled:
+        if self._all_due_until > settled:
             return self
         unpaid = [coupon for coupon in self.coupons if coupon.period.is_due(settled, today)]
-        if self._rest is None or self._rest.positions != [coupon.period.position for coupon in unpaid]:
-            self._rest = Leg(unpaid)
-        return self._rest
+        if self._unpaid is None or self._unpaid.positions != [coupon.period.position for coupon in unpaid]:
+            self._unpaid = Leg(unpaid)
+        return self._unpaid
 
     def forwards(self, today: int) -> Array:
         try:

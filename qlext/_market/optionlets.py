@@ -1,4 +1,7 @@
-"""Caplet smiles, from an optionlet structure or from one smile section."""
+"""Caplet smiles, from an optionlet structure or from one smile section.
+
+An overnight rate's vol may decay over its period, as in Lyashenko and Mercurio (2019), section 6.3.
+"""
 
 import contextlib
 import functools
@@ -80,13 +83,15 @@ class OptionletSurface(VolStructure, handle_class=OptionletHandle):
             return np.full(len(strikes), self.vol(np.ravel(days).item(0), strikes[0]))
         return super().vols(days, strikes)
 
-    def _days_and_times(self, fixings: FixingWindows) -> tuple[Array, Array]:
+    def _days_and_times(self, windows: FixingWindows) -> tuple[Array, Array]:
+        """The days on which to read the vols, and the variance times."""
         reference = self.reference_day()
-        days = np.maximum(fixings.last, reference)
+        days = np.maximum(windows.last, reference)
         times = self.times(days)
-        decays = fixings.first is not fixings.last
-        for i in np.flatnonzero((fixings.first < fixings.last) & (times > 0.0)).tolist() if decays else ():
-            first = int(fixings.first[i])
+        if windows.first is windows.last:  # no vol decays
+            return days, times
+        for i in np.flatnonzero((windows.first < windows.last) & (times > 0.0)).tolist():
+            first = int(windows.first[i])
             days[i] = max(first, reference + 1)
             times[i] = _decayed_time(self.handle.timeFromReference(date_of(first)), times[i])
         return days, times
@@ -99,9 +104,9 @@ class OptionletSurface(VolStructure, handle_class=OptionletHandle):
         days, times = self._days_and_times(FixingWindows(np.array([first]), np.array([last])))
         return Smile(self.by_strike(days.item()), times.item(), *self.kind())
 
-    def read(self, fixings: FixingWindows, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
+    def read(self, windows: FixingWindows, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
         """The variance times and the smiles at the strikes, for rates that have yet to fix."""
-        days, times = self._days_and_times(fixings)
+        days, times = self._days_and_times(windows)
         smiles = Smile(lambda at: self.vols(days, at.tolist()), times, *self.kind())
 
         def one(i: int) -> Smile:
@@ -129,13 +134,13 @@ class OptionletSection:
             period = self._section.dayCounter().yearFraction(date_of(first), date_of(last))
         return smile._replace(time=_decayed_time(smile.time - period, smile.time))
 
-    def read(self, fixings: FixingWindows, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
-        if len(days := sorted(set(fixings.last.tolist()))) > 1:
+    def read(self, windows: FixingWindows, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
+        if len(days := sorted(set(windows.last.tolist()))) > 1:
             raise PricingError(
                 f"volatility is a ql.SmileSection, but the leg has {len(days)} fixings to come, from {iso(days[0])}; "
                 "a section serves a single fixing, so pass an optionlet structure"
             )
-        smiles = [self.smile(first, days[0]) for first in fixings.first.tolist()]
+        smiles = [self.smile(first, days[0]) for first in windows.first.tolist()]
         points = map(rule.read, smiles, strikes.tolist(), scales.tolist())
         return np.array([smile.time for smile in smiles]), SmilePoint(*map(np.array, zip(*points, strict=True)))
 

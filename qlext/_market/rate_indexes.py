@@ -65,8 +65,10 @@ class FixedLeg(NamedTuple):
 
 
 def _fixed_legs(index: ql.SwapIndex) -> "functools._lru_cache_wrapper[FixedLeg]":
-    overnight, tenor, count = ql.as_overnight_swap_index(index), index.tenor(), index.dayCounter()
-    rules = index.fixedLegTenor(), index.fixingCalendar(), *[index.fixedLegConvention()] * 2, ql.DateGeneration.Backward
+    overnight = ql.as_overnight_swap_index(index)
+    tenor, coupon_tenor = index.tenor(), index.fixedLegTenor()
+    calendar, convention = index.fixingCalendar(), index.fixedLegConvention()
+    count = index.dayCounter()
 
     @functools.cache
     def fixed_leg(day: int) -> FixedLeg:
@@ -74,7 +76,10 @@ def _fixed_legs(index: ql.SwapIndex) -> "functools._lru_cache_wrapper[FixedLeg]"
             coupons = list(map(ql.as_coupon, overnight.underlyingSwap(date_of(day)).fixedLeg()))
             return FixedLeg([day_of(coupon.date()) for coupon in coupons], [c.accrualPeriod() for c in coupons])
         start = index.valueDate(date_of(day))
-        days = list(map(day_of, ql.Schedule(start, start + tenor, *rules, False).dates()))
+        schedule = ql.Schedule(
+            start, start + tenor, coupon_tenor, calendar, convention, convention, ql.DateGeneration.Backward, False
+        )
+        days = list(map(day_of, schedule.dates()))
         return FixedLeg(days[1:], year_fractions(count, days[:-1], days[1:]))
 
     return fixed_leg

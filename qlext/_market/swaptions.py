@@ -1,4 +1,4 @@
-"""Swap rates' smiles, from any swaption structure, and their tilts to a payment date."""
+"""Swap rates' smiles, from any swaption structure, and their convexity adjustments."""
 
 import itertools
 import math
@@ -21,10 +21,10 @@ from qlext.formulas._convexity import convexity_adjustment
 SwaptionHandle: TypeAlias = ql.SwaptionVolatilityStructureHandle
 SwaptionLike: TypeAlias = ql.SwaptionVolatilityStructure | SwaptionHandle
 
-_vol, _time, _low, _high, _level = (
-    wheel.method(ql.SmileSection, name) for name in ("volatility", "exerciseTime", "minStrike", "maxStrike", "atmLevel")
-)
-_NO_LEVEL = 1e30
+_vol = wheel.method(ql.SmileSection, "volatility")
+_time = wheel.method(ql.SmileSection, "exerciseTime")
+_low = wheel.method(ql.SmileSection, "minStrike")
+_high = wheel.method(ql.SmileSection, "maxStrike")
 
 
 class SwaptionSmile(NamedTuple):
@@ -57,11 +57,6 @@ class SwaptionSmile(NamedTuple):
             pass
         return np.array(list(map(self.vol, inside)))  # says what is wrong
 
-    def is_centred_on(self, forward: float) -> bool:
-        """A cube's smile has a forward of its own: its own index's, and on a SABR cube an interpolated one."""
-        level = _level(self.unwrapped)
-        return level is None or abs(level) > _NO_LEVEL or abs(level - forward) < 1e-10
-
     def smile(self) -> Smile:
         return Smile(self.vol, self.time, self.normal, self.shift)
 
@@ -79,8 +74,15 @@ class Swaptions(TermStructure, handle_class=SwaptionHandle):
         except RuntimeError as error:
             raise PricingError(f"volatility has no smile for {index.native.name()} on {iso(day)}: {error}") from None
         unwrapped = wheel.unwrap(section)
+        normal, shift = section_kind(section)
         return SwaptionSmile(
-            unwrapped, day, _time(unwrapped), *section_kind(section), _low(unwrapped), _high(unwrapped)
+            unwrapped=unwrapped,
+            day=day,
+            time=_time(unwrapped),
+            normal=normal,
+            shift=shift,
+            low=_low(unwrapped),
+            high=_high(unwrapped),
         )
 
     def _years(self, starts: Array, ends: Array) -> Array:
@@ -94,6 +96,7 @@ class Swaptions(TermStructure, handle_class=SwaptionHandle):
     def convexity_adjustments(
         self, index: SwapIndex, fixing: Array, payment: Array, forward: Array, reversion: float
     ) -> tuple[Array, Array]:
+        """Each fixing's c, and its slope in the forward. Shorter fixed legs are padded with empty coupons."""
         legs = list(map(index.fixed_leg, fixing.tolist()))
         longest = max(len(leg.payments) for leg in legs)
         days = np.array([leg.payments[:1] * (longest - len(leg.payments)) + leg.payments for leg in legs])
@@ -101,5 +104,5 @@ class Swaptions(TermStructure, handle_class=SwaptionHandle):
         distinct, where = np.unique(days, return_inverse=True)
         discounts = index.curve().discounts(distinct)[where.reshape(days.shape)]
         years = self._years(fixing[:, None], np.column_stack([days, payment]))
-        decays = years * scipy.special.exprel(-reversion * years)
-        return convexity_adjustment(forward, accruals, discounts, decays[:, :-1], decays[:, -1])
+        loadings = years * scipy.special.exprel(-reversion * years)
+        return convexity_adjustment(forward, accruals, discounts, loadings[:, :-1], loadings[:, -1])

@@ -10,7 +10,7 @@ from qlext._bridge.native import live_quote
 from qlext._bridge.observe import clock
 from qlext._bridge.terms import Parts, parts_of
 from qlext._engines.rates.digital_cap import CapPricer
-from qlext._engines.rates.records import SingleRateCoupons
+from qlext._engines.rates.single_rate import SingleRateCoupons
 from qlext._errors import RefusedError
 from qlext._instruments.digital_cap_floor import CapTerms
 from qlext._instruments.rate_terms import RateTerms, UnpaidCoupons
@@ -21,7 +21,8 @@ from qlext._market.optionlets import Optionlets
 
 
 def coupon_kit(curve: ql.YieldTermStructureHandle, vols: Optionlets, coupon: Coupon, decaying: bool) -> Kit:
-    decaying, period = decaying and coupon.kind == OVERNIGHT, coupon.period
+    decaying = decaying and coupon.kind == OVERNIGHT
+    period = coupon.period
     normal, shift = vols.kind()
     size = period.nominal * period.accrual
 
@@ -76,24 +77,27 @@ def range_hedge(
     step: float,
     side: str,
 ) -> list[Position]:
-    """A caplet spread for each day and bound, paid with its coupon, and the caplets that the tilt adds today."""
-    rows, index, known = record.rows, terms.indexes[0], record.paid()
-    plain, cash = record.amounts(rows.plain, rows.cash)
+    """A caplet spread for each day and bound, and the caplets that replicate the timing adjustment today."""
+    options = record.options
+    (index,) = terms.indexes
+    known = record.paid()
+    plain, cash = record.amounts(options.plain, options.cash)
     certain, positions = unpaid.certain.copy(), []
     pricer = ql.BlackIborCouponPricer(
         ql.OptionletVolatilityStructureHandle(), ql.BlackIborCouponPricer.Black76, ql.QuoteHandle(), True
     )
-    for i, (coupon, fixing) in enumerate(zip(rows.coupon.tolist(), rows.fixing.tolist(), strict=True)):
-        if not record.rate.root_time[i]:
+    for i, (coupon, fixing) in enumerate(zip(options.coupon.tolist(), options.fixing.tolist(), strict=True)):
+        if not record.rates.root_time[i]:
             certain[coupon] += known[i]
             continue
         start, end, accrual = index.period(fixing)
-        dates = date_of(rows.payment.item(i)), 1.0 / accrual, date_of(start), date_of(end)
-        native = ql.IborCoupon(*dates, index.native.fixingDays(), index.native)
+        payment = date_of(options.payment.item(i))
+        nominal = 1.0 / accrual  # so that the coupon pays the rate itself
+        native = ql.IborCoupon(payment, nominal, date_of(start), date_of(end), index.native.fixingDays(), index.native)
         native.setPricer(pricer)
-        kit = coupon_kit(curve, vols, read_leg([native]).coupons[0], False)
+        kit = coupon_kit(curve, vols, read_leg([native]).coupons[0], decaying=False)
         size = unpaid.accrued[coupon]
-        positions += hedge(kit, Parts(1.0, rows.strike.item(i), size * plain[i], size * cash[i], 0.0), step, side)
+        positions += hedge(kit, Parts(1.0, options.strike.item(i), size * plain[i], size * cash[i], 0.0), step, side)
     for period, amount in zip(unpaid.periods, (certain * unpaid.accrued).tolist(), strict=True):
         positions += times(amount, zero_coupon_bond(1.0, period.payment, curve))
     return positions
@@ -108,7 +112,9 @@ def hedge_coupons(pricer: CapPricer, terms: RateTerms, step: float, side: str) -
         raise RefusedError(
             "timing is 'linear', which native caplets on these coupons don't follow; use 'coupon' to hedge"
         )
-    caplets, parts, now = pricer.record(terms), parts_of(terms.payoff), today()
+    caplets = pricer.record(terms)
+    parts = parts_of(terms.payoff)
+    now = today()
     known = caplets.option().value(caplets.plain, caplets.cash).tolist()
     positions = []
     for coupon, amount in zip(pricer.unpaid_leg(terms, now).coupons, known, strict=True):

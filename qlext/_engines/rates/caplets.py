@@ -40,10 +40,16 @@ class Caplets(Record):
 
     def option(self) -> SmileOption:
         forward = np.where(abs(self.forward - self.strike) <= self.tie, self.strike, self.forward)
-        market = forward, self.std_dev, self.point.slope * self.root_time
-        clip, inclusive = self.policy == "clip", self.include_strike
         return SmileOption(
-            self.side, self.strike, *market, normal=self.normal, shift=self.shift, clip=clip, inclusive=inclusive
+            self.side,
+            self.strike,
+            forward,
+            self.std_dev,
+            self.point.slope * self.root_time,
+            normal=self.normal,
+            shift=self.shift,
+            clip=self.policy == "clip",
+            inclusive=self.include_strike,
         )
 
     def _amounts(self) -> tuple[Array, Array]:
@@ -70,9 +76,11 @@ class Caplets(Record):
         return values.sum(axis=-1, keepdims=values.ndim > 1)
 
     def details(self) -> dict[str, Any]:
-        """Columns."""
+        """By name, with an entry for each coupon."""
         option, amounts = self.option(), self._amounts()
-        value, flat, risk = option.value(*amounts), option.flat_value(*amounts), option.sensitivities(*amounts)
+        value = option.value(*amounts)
+        flat = option.flat_value(*amounts)
+        risk = option.sensitivities(*amounts)
         with np.errstate(under="ignore"):
             return {
                 "discount": self.discount,

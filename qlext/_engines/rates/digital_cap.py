@@ -1,8 +1,10 @@
-"""The engine for digital caps and floors on Ibor and overnight coupons."""
+"""The engine for digital caps and floors on Ibor and overnight coupons.
+
+A digital is the strike derivative of a caplet along its smile (Breeden and Litzenberger, 1978).
+"""
 
 from __future__ import annotations
 
-import functools
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -10,11 +12,12 @@ import numpy as np
 from qlext._arguments import choice
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.rates.caplets import Caplets
-from qlext._engines.rates.pricer import RatePricer, read_tails, require_above_shift
-from qlext._engines.rates.records import AdjustedRates, SingleRateCoupons
+from qlext._engines.rates.coupons import AdjustedRates
+from qlext._engines.rates.pricer import RatePricer, read_tails, require_above_shift, require_valid_vol_shock
+from qlext._engines.rates.single_rate import SingleRateCoupons
 from qlext._errors import ArbitragePolicy
 from qlext._instruments.digital_cap_floor import CapTerms, DigitalCapFloor
-from qlext._instruments.rate_terms import FixingOptions, RateTerms
+from qlext._instruments.rate_terms import RateTerms
 from qlext._market.coupons import Leg
 from qlext._market.dates import date_of, today
 from qlext._market.optionlets import FixingWindows, OptionletLike, optionlets
@@ -27,7 +30,8 @@ from qlext.formulas._convexity import timing_adjustment
 
 
 class CapPricer(RatePricer):
-    index_types, other_engine = (DepositIndex,), "LinearTsrEngine"
+    index_types = (DepositIndex,)
+    other_engine = "LinearTsrEngine"
 
     def __init__(self, volatility: OptionletLike, overnight_variance: str, timing: str, **shared: Any) -> None:
         super().__init__(**shared)
@@ -38,64 +42,92 @@ class CapPricer(RatePricer):
     def unpaid_leg(self, terms: CapTerms, now: int) -> Leg:
         return terms.leg.paid_after(self.settled(now), now)
 
-    def _fixings(self, leg: Leg) -> FixingWindows:
-        return FixingWindows(leg.first_fixing if self.decaying else leg.fixing, leg.fixing)
+    def _windows(self, leg: Leg) -> FixingWindows:
+        return FixingWindows(first=leg.first_fixing if self.decaying else leg.fixing, last=leg.fixing)
 
-    def _smiles(self, fixings: FixingWindows, strike: Array, scale: Array, now: int) -> tuple[Array, SmilePoint]:
+    def _smiles(self, windows: FixingWindows, strike: Array, per_gearing: Array, now: int) -> tuple[Array, SmilePoint]:
         """The variance times and the smiles at the strikes, which are 0 for rates that have fixed."""
-        live, count = fixings.last > now, len(strike)
-        if 0 < np.count_nonzero(live) == count:
-            return self.vols.read(fixings, self.rule, strike, scale)
-        time, point = np.zeros(count), SmilePoint(*(np.zeros(count, kind) for kind in (float, float, float, bool)))
-        if live.any():
-            time[live], found = self.vols.read(
-                FixingWindows(*(days[live] for days in fixings)), self.rule, strike[live], scale[live]
-            )
+        is_unfixed = windows.last > now
+        count = len(strike)
+        if 0 < np.count_nonzero(is_unfixed) == count:
+            return self.vols.read(windows, self.rule, strike, per_gearing)
+        time = np.zeros(count)
+        point = SmilePoint(
+            vol=np.zeros(count), slope=np.zeros(count), step=np.zeros(count), collapsed=np.zeros(count, bool)
+        )
+        if is_unfixed.any():
+            unfixed = FixingWindows(first=windows.first[is_unfixed], last=windows.last[is_unfixed])
+            time[is_unfixed], found = self.vols.read(unfixed, self.rule, strike[is_unfixed], per_gearing[is_unfixed])
             for column, values in zip(point, found, strict=True):
-                column[live] = values
+                column[is_unfixed] = values
         return time, point
 
-    def vols_of(self, terms: RateTerms, rows: FixingOptions, row: int, strikes: Array) -> Array:
-        fixings = FixingWindows(rows.fixing, rows.fixing)
-        if isinstance(terms, CapTerms):
-            fixings = self._fixings(self.unpaid_leg(terms, today()))
-        return self.vols.flat_beyond(self.vols.smile(fixings.first.item(row), fixings.last.item(row)), strikes)
-
     def _with_timing_adjustment(self, terms: Any, market: Market) -> SingleRateCoupons:
-        now, unpaid, (normal, shift) = today(), self.unpaid(terms), self.vols.kind()
-        rows = unpaid.rows
+        now = today()
+        unpaid = self.unpaid(terms)
+        options = unpaid.options
+        normal, shift = self.vols.kind()
         if isinstance(terms, CapTerms):
             leg = self.unpaid_leg(terms, now)
-            fixings, forward = self._fixings(leg), np.array([coupon.unadjusted(now) for coupon in leg.coupons])
+            windows = self._windows(leg)
+            forward = np.array([coupon.unadjusted(now) for coupon in leg.coupons])
             periods = [coupon.own_period() for coupon in leg.coupons]
         else:
-            fixings, forward = FixingWindows(rows.fixing, rows.fixing), terms.indexes[0].rates(rows.fixing)
-            periods = list(map(terms.indexes[0].period, rows.fixing.tolist()))
-        time, point = self._smiles(fixings, rows.strike, rows.scale, now)
-        require_above_shift(rows.fixing, forward, time, normal, shift)
+            (index,) = terms.indexes
+            windows = FixingWindows(first=options.fixing, last=options.fixing)
+            forward = index.rates(options.fixing)
+            periods = list(map(index.period, options.fixing.tolist()))
+        time, point = self._smiles(windows, options.strike, options.per_gearing, now)
+        require_above_shift(options.fixing, forward, time, normal, shift)
         start, end, accrual = np.array(periods, float).reshape(-1, 3).T
-        adjustment = timing_adjustment((end - rows.payment) / (end - start) * (time > 0.0), accrual, forward)
-        rate = AdjustedRates(forward, *adjustment, np.sqrt(time), normal, np.full(len(time), shift))
-        market.std_dev(
-            point.vol, rate.root_time * (point.step > 0.0), self.vols.handle, rows.fixing, normal
-        )  # checks a shock
-        tails = read_tails(rows, rate, functools.partial(self.vols_of, terms, rows), None)
-        return SingleRateCoupons(*self.coupons(unpaid, market, self.vols.handle), rate, point, tails)  # type: ignore[call-arg]
+        share_paid_early = (end - options.payment) / (end - start)
+        adjustment, adjustment_slope = timing_adjustment(share_paid_early * (time > 0.0), accrual, forward)
+        rates = AdjustedRates(
+            forward=forward,
+            adjustment=adjustment,
+            adjustment_slope=adjustment_slope,
+            root_time=np.sqrt(time),
+            normal=normal,
+            shift=np.full(len(time), shift),
+        )
+        needs_vol = point.step > 0.0
+        require_valid_vol_shock(
+            market, self.vols.handle, point.vol, rates.root_time * needs_vol, options.fixing, normal
+        )
+
+        def read_vols(i: int, strikes: Array) -> Array:
+            return self.vols.flat_beyond(self.vols.smile(windows.first.item(i), windows.last.item(i)), strikes)
+
+        return SingleRateCoupons(
+            coupons=self.discounted(unpaid),
+            options=options,
+            policy=self.policy,
+            vol_shift=market.shift("vol", self.vols.handle),
+            rates=rates,
+            point=point,
+            tails=read_tails(options, rates, read_vols, bounds=None),
+        )
 
     def read(self, trades: RateTerms, market: Market, risk: bool = False) -> Caplets | SingleRateCoupons:
         self.refuse_rate_shock(market)
         if self.is_linear or not isinstance(trades, CapTerms):
             return self._with_timing_adjustment(trades, market)
         now = today()
-        leg, (normal, shift) = self.unpaid_leg(trades, now), self.vols.kind()
+        leg = self.unpaid_leg(trades, now)
+        normal, shift = self.vols.kind()
         payoff = trades.on_index(leg)
-        time, point = self._smiles(self._fixings(leg), payoff.strike, leg.per_gearing, now)
-        forward, root_time = leg.forwards(now), np.sqrt(time)
+        time, point = self._smiles(self._windows(leg), payoff.strike, leg.per_gearing, now)
+        forward = leg.forwards(now)
+        root_time = np.sqrt(time)
         require_above_shift(leg.fixing, forward, time, normal, shift)
         return Caplets(
             positions=leg.positions,
             fixing=leg.fixing,
-            **payoff._asdict(),
+            side=payoff.side,
+            strike=payoff.strike,
+            tie=payoff.tie,
+            plain=payoff.plain,
+            cash=payoff.cash,
             accrued=leg.accrued,
             discount=self.curve.discounts(leg.payment),
             forward=forward,
@@ -143,8 +175,8 @@ class DigitalCapFloorEngine(BuiltInEngine):
             ``ql.Cap`` engines do. ``"decaying"`` lets it fade over the period, as QuantLib's overnight coupon
             pricers do.
         timing: For a coupon that isn't paid at the end of its rate's own period. ``"coupon"`` takes the forward
-            that its pricer has shifted, as ``ql.Cap`` does. ``"linear"`` changes measure to the payment date, as
-            a range accrual always does.
+            that its pricer has shifted, as ``ql.Cap`` does. ``"linear"`` applies a timing adjustment to the whole
+            distribution, as a range accrual always does.
     """
 
     instrument_type: ClassVar[type] = DigitalCapFloor
@@ -168,5 +200,13 @@ class DigitalCapFloorEngine(BuiltInEngine):
         overnight_variance: Literal["full", "decaying"] = "full",
         timing: Literal["coupon", "linear"] = "coupon",
     ) -> None:
-        options = {"slope": slope, "step": step, "on_arbitrage": on_arbitrage, "overnight_variance": overnight_variance}
-        super().__init__(CapPricer, discount_curve=discount_curve, volatility=volatility, **options, timing=timing)
+        super().__init__(
+            CapPricer,
+            discount_curve=discount_curve,
+            volatility=volatility,
+            slope=slope,
+            step=step,
+            on_arbitrage=on_arbitrage,
+            overnight_variance=overnight_variance,
+            timing=timing,
+        )

@@ -1,10 +1,12 @@
-"""The engine for digitals and range accruals on swap rates and their spreads."""
+"""The engine for digitals and range accruals on swap rates and their spreads.
+
+The convexity adjustment is that of the linear terminal swap rate model (Andersen and Piterbarg, 2010, section 16.3.2).
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -13,8 +15,18 @@ import numpy as np
 from qlext._arguments import real, wrong_type
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.pricer import ByCorrelation
-from qlext._engines.rates.pricer import RateBounds, RatePricer, bounds_for, read_tails, require_above_shift
-from qlext._engines.rates.records import AdjustedRates, SampledSmiles, SingleRateCoupons, SpreadCoupons
+from qlext._engines.rates.coupons import AdjustedRates
+from qlext._engines.rates.pricer import (
+    RateBounds,
+    RatePricer,
+    at_the_money,
+    bounds_for,
+    read_tails,
+    require_above_shift,
+    require_valid_vol_shock,
+)
+from qlext._engines.rates.rate_spread import FIXED, SampledSmiles, SpreadCoupons
+from qlext._engines.rates.single_rate import SingleRateCoupons
 from qlext._errors import ArbitragePolicy, PricingError, RefusedError
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._instruments.rate_terms import RateTerms, UnpaidCoupons
@@ -25,10 +37,10 @@ from qlext._market.sources import CurveLike, Parameter, QuoteLike
 from qlext._market.swaptions import SwaptionLike, Swaptions, SwaptionSmile
 from qlext._market.view import Market
 from qlext.formulas._arrays import Array
-from qlext.formulas._convexity import BlackInputs
 from qlext.formulas._copula.rates import strike_grid
 
-_MOST_REVERSION = 10.0
+_MOST_REVERSION = 10.0  # a year; a larger one is taken for a mistake
+_CORRELATION_NOISE = 1e-12  # of the coupons' amounts: a change in value that is only rounding
 
 
 def _checked_bounds(given: Any) -> RateBounds | None:
@@ -43,7 +55,8 @@ def _checked_bounds(given: Any) -> RateBounds | None:
 
 
 class _TsrPricer(RatePricer):
-    index_types, other_engine = (SwapIndex, SpreadIndex), "DigitalCapFloorEngine"
+    index_types = (SwapIndex, SpreadIndex)
+    other_engine = "DigitalCapFloorEngine"
 
     def __init__(
         self,
@@ -54,7 +67,8 @@ class _TsrPricer(RatePricer):
         **shared: Any,
     ) -> None:
         super().__init__(**shared)
-        self._vols, self._bounds = Swaptions(volatility), _checked_bounds(rate_bounds)
+        self._vols = Swaptions(volatility)
+        self._bounds = _checked_bounds(rate_bounds)
         self._reversion = Parameter("mean_reversion", mean_reversion, -_MOST_REVERSION, _MOST_REVERSION)
         self._correlation = None if correlation is None else Correlation(correlation)
         self.has_correlation = correlation is not None
@@ -72,84 +86,127 @@ class _TsrPricer(RatePricer):
 
     def _rates(
         self, indexes: Sequence[SwapIndex], which: Array, fixing: Array, payment: Array
-    ) -> tuple[AdjustedRates, list[Any]]:
-        """Each observation's rate, and its `SwaptionSmile` if it has yet to fix."""
-        forward, adjustment, adjustment_slope = np.zeros((3, len(fixing)))
-        is_live, sections = fixing >= self._vols.first_uncertain(), [None] * len(fixing)
-        for place, index in enumerate(indexes):
-            own = which == place
-            forward[own], live = index.rates(fixing[own]), np.flatnonzero(own & is_live)
-            if len(live):
-                found = self._vols.convexity_adjustments(
-                    index, fixing[live], payment[live], forward[live], self._reversion.value()
+    ) -> tuple[AdjustedRates, dict[int, SwaptionSmile]]:
+        """Each fixing's rate, on ``which`` of the indexes it names, and the smiles of those that have yet to fix."""
+        forward, adjustment, adjustment_slope, time, shift = np.zeros((5, len(fixing)))
+        is_unfixed = fixing >= self._vols.first_uncertain()
+        smiles: dict[int, SwaptionSmile] = {}
+        for number, index in enumerate(indexes):
+            is_own = which == number
+            forward[is_own] = index.rates(fixing[is_own])
+            unfixed = np.flatnonzero(is_own & is_unfixed)
+            if len(unfixed):
+                adjustment[unfixed], adjustment_slope[unfixed] = self._vols.convexity_adjustments(
+                    index, fixing[unfixed], payment[unfixed], forward[unfixed], self._reversion.value()
                 )
-                adjustment[live], adjustment_slope[live] = found
-            section: Any = functools.cache(functools.partial(self._vols.section, index))
-            for i, day in zip(live.tolist(), fixing[live].tolist(), strict=True):
-                sections[i] = section(day)
-        known: list[SwaptionSmile | None] = list(sections)
-        time, shift = (np.array([getattr(found, name, 0.0) for found in known]) for name in ("time", "shift"))
-        normal = all(found.normal for found in known if found)
+            smile_on = functools.cache(functools.partial(self._vols.section, index))
+            for i, day in zip(unfixed.tolist(), fixing[unfixed].tolist(), strict=True):
+                smiles[i] = smile = smile_on(day)
+                time[i] = smile.time
+                shift[i] = smile.shift
+        normal = all(smile.normal for smile in smiles.values())
         require_above_shift(fixing, forward, time, normal, shift)
-        return AdjustedRates(forward, adjustment, adjustment_slope, np.sqrt(time), normal, shift), sections
+        rates = AdjustedRates(
+            forward=forward,
+            adjustment=adjustment,
+            adjustment_slope=adjustment_slope,
+            root_time=np.sqrt(time),
+            normal=normal,
+            shift=shift,
+        )
+        return rates, smiles
 
-    def _one_rate(self, indexes: Any, unpaid: UnpaidCoupons, market: Market) -> SingleRateCoupons:
-        rows = unpaid.rows
-        rate, sections = self._rates(indexes, rows.source, rows.fixing, rows.payment)
+    def _single_rate(self, indexes: Any, unpaid: UnpaidCoupons, market: Market) -> SingleRateCoupons:
+        options, handle = unpaid.options, self._vols.handle
+        rates, smiles = self._rates(indexes, options.index_number, options.fixing, options.payment)
         points = [
-            NO_SMILE if section is None else self.rule.read(section.smile(), strike, scale)
-            for section, strike, scale in zip(sections, rows.strike.tolist(), rows.scale.tolist(), strict=True)
+            self.rule.read(smiles[i].smile(), strike, per_gearing) if i in smiles else NO_SMILE
+            for i, (strike, per_gearing) in enumerate(
+                zip(options.strike.tolist(), options.per_gearing.tolist(), strict=True)
+            )
         ]
         vol, slope, step, collapsed = np.array(points, float).reshape(-1, 4).T
-        market.std_dev(
-            vol, rate.root_time * (step > 0.0), self._vols.handle, rows.fixing, rate.normal
-        )  # checks a shock
-        tails = read_tails(rows, rate, lambda i, strikes: sections[i].vols(strikes), self._bounds)
-        point = SmilePoint(vol, slope, step, collapsed > 0.0)
-        return SingleRateCoupons(*self.coupons(unpaid, market, self._vols.handle), rate, point, tails)  # type: ignore[call-arg]
+        needs_vol = step > 0.0
+        require_valid_vol_shock(market, handle, vol, rates.root_time * needs_vol, options.fixing, rates.normal)
+        return SingleRateCoupons(
+            coupons=self.discounted(unpaid),
+            options=options,
+            policy=self.policy,
+            vol_shift=market.shift("vol", handle),
+            rates=rates,
+            point=SmilePoint(vol=vol, slope=slope, step=step, collapsed=collapsed > 0.0),
+            tails=read_tails(options, rates, lambda i, strikes: smiles[i].vols(strikes), self._bounds),
+        )
 
     def _sampled(
         self, indexes: list[SwapIndex], which: Array, fixing: Array, payment: Array, market: Market
     ) -> SampledSmiles:
-        rate, sections = self._rates(indexes, which, fixing, payment)
-        table = []
-        for section, forward in zip(sections, rate.forward.tolist(), strict=True):
-            vol = section.vol(forward)
-            scale = BlackInputs(forward, max(vol * math.sqrt(section.time), 1e-9), section.normal, section.shift)
-            usual, own = (bounds_for(given, section.normal, section.shift, forward) for given in (None, self._bounds))
-            strikes = strike_grid(scale, min(usual[0], own[0]), max(usual[1], own[1]))
-            table.append((strikes, section.vols(strikes), vol, own))
-        found = SampledSmiles(rate, *map(np.array, zip(*table, strict=True)))
-        market.std_dev(found.vols.min(axis=1), rate.root_time, self._vols.handle, fixing, rate.normal)  # checks a shock
-        return found
+        """One rate of a spread, on strikes out to the wider of the default bounds and the user's."""
+        rates, smiles = self._rates(indexes, which, fixing, payment)
+        strikes, vols, at_the_money_vols, bounds = [], [], [], []
+        for i, forward in enumerate(rates.forward.tolist()):
+            smile = smiles[i]
+            vol = smile.vol(forward)
+            default_low, default_high = bounds_for(None, smile.normal, smile.shift, forward)
+            low, high = bounds_for(self._bounds, smile.normal, smile.shift, forward)
+            grid = strike_grid(at_the_money(rates, i, vol), min(default_low, low), max(default_high, high))
+            strikes.append(grid)
+            vols.append(smile.vols(grid))
+            at_the_money_vols.append(vol)
+            bounds.append((low, high))
+        sampled = SampledSmiles(
+            rates=rates,
+            strikes=np.array(strikes),
+            vols=np.array(vols),
+            at_the_money=np.array(at_the_money_vols),
+            bounds=np.array(bounds),
+        )
+        lowest_vols = sampled.vols.min(axis=1)
+        require_valid_vol_shock(market, self._vols.handle, lowest_vols, rates.root_time, fixing, rates.normal)
+        return sampled
 
-    def _two_rates(self, indexes: Any, unpaid: UnpaidCoupons, market: Market) -> SpreadCoupons:
+    def _correlations(self, fixing: Array, market: Market) -> Array:
+        """An entry for each fixing, and under shocks a row for each scenario."""
         if self._correlation is None:
             raise PricingError("correlation is None; a spread of swap rates needs one")
-        rows, correlation = unpaid.rows, self._correlation
-        is_live, observation = rows.fixing >= self._vols.first_uncertain(), np.full(len(rows.fixing), -1)
-        distinct, where = np.unique(
-            np.array([rows.source, rows.fixing, rows.payment]).T[is_live], axis=0, return_inverse=True
-        )
-        observation[is_live], (which, fixing, payment) = where.ravel(), distinct.T
-        forward, gearings, legs = np.zeros(len(is_live)), np.array([index.gearings for index in indexes])[which], None
-        for i in np.flatnonzero(~is_live).tolist():
-            forward[i] = indexes[rows.source[i]].rates(rows.fixing[i : i + 1]).item()
-        if len(distinct):
-            first, second = (
+        quoted = [market.quoted_correlation(self._correlation, day) for day in fixing.tolist()]
+        no_columns = np.zeros((*market.shape, 0))  # gives the shape where all has fixed
+        return market.correlation(np.hstack([no_columns, *quoted]), self._correlation.constant)
+
+    def _spread(self, indexes: Any, unpaid: UnpaidCoupons, market: Market) -> SpreadCoupons:
+        options = unpaid.options
+        is_unfixed = options.fixing >= self._vols.first_uncertain()
+        keys = np.column_stack([options.index_number, options.fixing, options.payment])
+        observations, numbers = np.unique(keys[is_unfixed], axis=0, return_inverse=True)
+        which, fixing, payment = observations.T
+        observation = np.full(len(is_unfixed), FIXED)
+        observation[is_unfixed] = numbers.ravel()
+        gearings = np.array([index.gearings for index in indexes])[which]
+        forward = np.zeros(len(is_unfixed))
+        for i in np.flatnonzero(~is_unfixed).tolist():
+            forward[i] = indexes[options.index_number[i]].rates(options.fixing[i : i + 1]).item()
+        legs = []
+        if len(observations):
+            legs = [
                 self._sampled([index.legs[leg] for index in indexes], which, fixing, payment, market) for leg in (0, 1)
-            )
-            legs, spreads = (first, second), gearings[:, 0] * first.rate.forward + gearings[:, 1] * second.rate.forward
-            forward[is_live] = spreads[observation[is_live]]
-        quoted = [market.quoted_correlation(correlation, day) for day in fixing.tolist()]
-        correlations = market.correlation(np.hstack([np.zeros((*market.shape, 0)), *quoted]), correlation.constant)
+            ]
+            spreads = gearings[:, 0] * legs[0].rates.forward + gearings[:, 1] * legs[1].rates.forward
+            forward[is_unfixed] = spreads[observation[is_unfixed]]
         return SpreadCoupons(
-            *self.coupons(unpaid, market, self._vols.handle), forward, observation, legs, gearings, correlations
-        )  # type: ignore[call-arg]
+            coupons=self.discounted(unpaid),
+            options=options,
+            policy=self.policy,
+            vol_shift=market.shift("vol", self._vols.handle),
+            forward=forward,
+            observation=observation,
+            legs=legs,
+            gearings=gearings,
+            correlation=self._correlations(fixing, market),
+        )
 
     def read(self, trades: RateTerms, market: Market, risk: bool = False) -> SingleRateCoupons | SpreadCoupons:
         self.refuse_rate_shock(market)
-        read = self._two_rates if isinstance(trades.indexes[0], SpreadIndex) else self._one_rate
+        read = self._spread if isinstance(trades.indexes[0], SpreadIndex) else self._single_rate
         with np.errstate(under="ignore"):
             return read(trades.indexes, self.unpaid(trades), market)
 
@@ -160,17 +217,16 @@ class _TsrPricer(RatePricer):
         record.value()  # applies the on_arbitrage policy, once
 
         def value(rho: float) -> float:
-            return float(
-                dataclasses.replace(record, policy="clip", correlation=np.full(len(record.gearings), rho)).value()
-            )
+            correlation = np.full(len(record.gearings), rho)
+            return float(dataclasses.replace(record, policy="clip", correlation=correlation).value())
 
-        return ByCorrelation(value, 1e-12 * float(abs(record.annuity).sum()))
+        return ByCorrelation(value, noise=_CORRELATION_NOISE * float(abs(record.coupons.annuity).sum()))
 
 
 class LinearTsrEngine(BuiltInEngine):
     """Prices a `DigitalCapFloor` or a `RangeAccrual` on swap rates or their spreads, with the swaption smiles.
 
-    Each rate is moved to its payment date by the linear terminal swap rate model, as in ``ql.LinearTsrPricer``.
+    Each rate has the convexity adjustment of the linear terminal swap rate model, as in ``ql.LinearTsrPricer``.
     The coupons need no pricer.
 
     Args:
@@ -207,6 +263,14 @@ class LinearTsrEngine(BuiltInEngine):
         step: float | None = None,
         on_arbitrage: ArbitragePolicy = "warn",
     ) -> None:
-        market = {"discount_curve": discount_curve, "volatility": volatility, "mean_reversion": mean_reversion}
-        options = {"rate_bounds": rate_bounds, "slope": slope, "step": step, "on_arbitrage": on_arbitrage}
-        super().__init__(_TsrPricer, **market, correlation=correlation, **options)
+        super().__init__(
+            _TsrPricer,
+            discount_curve=discount_curve,
+            volatility=volatility,
+            mean_reversion=mean_reversion,
+            correlation=correlation,
+            rate_bounds=rate_bounds,
+            slope=slope,
+            step=step,
+            on_arbitrage=on_arbitrage,
+        )

@@ -1,0 +1,147 @@
+"""Coupons made of options on a spread of two convexity-adjusted swap rates, as plain numbers."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qlext._engines.rates.coupons import AdjustedRates, RateCoupons
+from qlext._market.dates import iso
+from qlext.formulas._arrays import Array, Numbers
+from qlext.formulas._convexity import BlackInputs
+from qlext.formulas._copula.rates import CopulaSpread, RateMarginals, marginals
+from qlext.formulas._skew import SmileOption
+
+FIXED = -1  # in place of an observation's number
+_MATERIAL_REPAIR = 1e-4  # a repair matters if it moves an option by this much of the forward, or of its deviation
+_GREEKS = "delta", "gamma", "vega", "delta1", "delta2", "vega1", "vega2", "correlation_sensitivity"
+
+# The Greeks are central differences, wide enough to see past the grid of strikes. The steps were chosen by experiment.
+_FORWARD_STEP = 0.05  # of the smaller deviation, times the root of the room that the correlation has left
+_GAMMA_STEPS = 4.0  # in forward steps
+_VOL_STEP = 0.01  # of the at-the-money vol
+_CORRELATION_STEP = 0.02  # of the room, which is 1 - |correlation|
+_LEAST_ROOM = 0.01
+
+
+class SampledSmiles(NamedTuple):
+    """One rate of a spread, with an entry or a row for each observation that has yet to fix."""
+
+    rates: AdjustedRates
+    strikes: Array
+    vols: Array
+    at_the_money: Array  # the vol
+    bounds: Array
+
+    def deviations(self) -> Array:
+        return self.rates.deviations(self.at_the_money)
+
+    def marginals(self, forward_move: Numbers = 0.0, vol_move: Numbers = 0.0) -> RateMarginals:
+        rates = self.rates
+        at_strikes = BlackInputs(
+            forward=rates.forward + forward_move,
+            std_dev=np.maximum(self.vols + np.reshape(vol_move, (-1, 1)), 0.0) * rates.root_time[:, None],
+            normal=rates.normal,
+            shift=rates.shift,
+        )
+        adjustment = rates.adjustment + forward_move * rates.adjustment_slope
+        return marginals(self.strikes, at_strikes, adjustment, self.bounds)
+
+
+@dataclasses.dataclass(slots=True, kw_only=True)
+class SpreadCoupons(RateCoupons):
+    """An observation is one index's fixing, paid on one date. Several options may share it."""
+
+    forward: Array  # of each option's spread
+    observation: Array  # each option's, or FIXED
+    legs: Sequence[SampledSmiles]  # the two rates, or neither once all has fixed
+    gearings: Array  # a row for each observation
+    correlation: Array  # an entry for each, and under shocks a row for each scenario
+
+    def _marginals(self, forward_move: Numbers = 0.0, vol_move: Numbers = 0.0) -> list[RateMarginals]:
+        return [leg.marginals(forward_move, vol_move) for leg in self.legs]
+
+    def _expected(self, pair: list[RateMarginals], correlation: Array, plain: Array, cash: Array) -> Array:
+        """The payment of so many plain options and digitals at each option's strike."""
+        options = self.options
+        forward = options.snapped_to_strike(self.forward)
+        as_if_fixed = SmileOption(options.side, options.strike, forward, 0.0, normal=True, inclusive=options.inclusive)
+        paid = as_if_fixed.value(plain, cash)
+        for i, observation in enumerate(self.observation.tolist()):
+            if observation == FIXED:
+                continue
+            first, second = pair
+            spread = CopulaSpread(first, second, observation, self.gearings[observation], correlation.item(observation))
+            side = options.side.item(i)
+            digital = spread.digitals(side, options.strike[i : i + 1]).item() if cash[i] else 0.0
+            option = spread.plain(side, options.strike.item(i)) if plain[i] else 0.0
+            paid[i] = cash[i] * digital + plain[i] * option
+        return paid
+
+    def _paid(self, pair: list[RateMarginals], correlation: Array | None = None) -> Array:
+        correlation = self.correlation if correlation is None else correlation
+        return self._expected(pair, correlation, self.options.plain, self.options.cash)
+
+    def _report_repairs(self, pair: list[RateMarginals]) -> None:
+        fixing_of = dict(zip(self.observation.tolist(), self.options.fixing.tolist(), strict=True))
+        findings = []
+        for number, (leg, marginal) in enumerate(zip(self.legs, pair, strict=True), 1):
+            material = _MATERIAL_REPAIR * np.maximum(abs(leg.rates.forward), leg.deviations())
+            for observation in np.flatnonzero(marginal.repair > material).tolist():
+                findings.append(
+                    f"the repair of swap rate {number} on {iso(fixing_of[observation])} moves an option by "
+                    f"{marginal.repair[observation]:.2g}"
+                )
+        if findings:
+            self._report(findings, "accept the repair")
+
+    def _paid_in_scenario(self, scenario: int) -> Array:
+        pair = self._marginals(vol_move=np.ravel(self.vol_shift)[scenario])
+        if self.policy != "clip" and self._reports_in(scenario):
+            self._report_repairs(pair)
+        return self._paid(pair, np.atleast_2d(self.correlation)[scenario])
+
+    def _per(self, step: Array, change: Array) -> Array:
+        """Each option's ``change`` over its observation's ``step``."""
+        return np.where(self.observation == FIXED, 0.0, change / step[self.observation])
+
+    def _risk_by_option(self) -> dict[str, Array]:
+        unmoved = self._marginals()
+        value = self._paid(unmoved)
+        risk = {"value": value} | {name: np.zeros(len(value)) for name in _GREEKS}
+        if not self.legs:
+            return risk
+
+        def with_one_moved(leg: int, forward_move: Numbers = 0.0, vol_move: Numbers = 0.0) -> Array:
+            pair = unmoved.copy()
+            pair[leg] = self.legs[leg].marginals(forward_move, vol_move)
+            return self._paid(pair)
+
+        room = np.maximum(1.0 - abs(self.correlation), _LEAST_ROOM)
+        step = _FORWARD_STEP * np.sqrt(room) * np.minimum(self.legs[0].deviations(), self.legs[1].deviations())
+        for leg in (0, 1):
+            vol_step = _VOL_STEP * self.legs[leg].at_the_money
+            across_forwards = with_one_moved(leg, forward_move=step) - with_one_moved(leg, forward_move=-step)
+            across_vols = with_one_moved(leg, vol_move=vol_step) - with_one_moved(leg, vol_move=-vol_step)
+            risk[f"delta{leg + 1}"] = self._per(2.0 * step, across_forwards)
+            risk[f"vega{leg + 1}"] = self._per(2.0 * vol_step, across_vols)
+        risk["delta"] = risk["delta1"] + risk["delta2"]
+        risk["vega"] = risk["vega1"] + risk["vega2"]
+
+        gamma_step = _GAMMA_STEPS * step
+        up = self._paid(self._marginals(forward_move=gamma_step))
+        down = self._paid(self._marginals(forward_move=-gamma_step))
+        risk["gamma"] = self._per(gamma_step**2, up + down - 2.0 * value)
+
+        high = (self.correlation + _CORRELATION_STEP * room).clip(-1.0, 1.0)
+        low = (self.correlation - _CORRELATION_STEP * room).clip(-1.0, 1.0)
+        risk["correlation_sensitivity"] = self._per(high - low, self._paid(unmoved, high) - self._paid(unmoved, low))
+        return risk
+
+    def readings(self) -> dict[str, Array]:
+        count = len(self.forward)
+        with np.errstate(all="ignore"):
+            pair = self._marginals()
+            chance = self._expected(pair, self.correlation, plain=np.zeros(count), cash=np.ones(count))
+            return {"paid": self._paid(pair), "probability": chance, "forward": self.forward}
