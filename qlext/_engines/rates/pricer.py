@@ -87,7 +87,7 @@ def read_tails(
     return TailQuadrature(options=chosen, nodes=np.array(nodes), weights=np.array(weights), vols=np.array(vols))
 
 
-class RatePricer(Pricer):
+class RatePricer(Pricer[RateTerms, RateTerms, Any]):
     index_types: ClassVar[tuple[type[RateIndex], ...]]
     other_engine: ClassVar[str]
 
