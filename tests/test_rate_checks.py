@@ -197,3 +197,10 @@ def test_past_fixings_on_the_bounds_are_read_afresh():
     with pytest.MonkeyPatch.context() as monkeypatch:
         distort(monkeypatch, rate_indexes.RateIndex, "rates", lambda rates: rates + 1e-9)
         assert qlext.cross_validate(accrual(index, caplet_engine(), 0.02, 0.04, start=TODAY - 7)).verdict == "fail"
+
+
+@pytest.mark.parametrize("side", [CALL, PUT])
+def test_a_plain_option_struck_at_zero_is_allowed_its_rounding(side):
+    leg = ql.IborLeg([-2.0], schedule(3), ql.Euribor6M(flat_curve(0.03)))
+    report = qlext.cross_validate(digital(leg, caplet_engine(), "plain", side, 0.0))
+    assert report.ok and report.detectable_error > 4.0 * np.spacing(abs(report.value))

@@ -96,6 +96,7 @@ def value_by_spreads(market: RateMarket, valuation: Valuation, prices: OptionPri
     value, tolerance = valuation.known_value, 1e-12 * valuation.known_size
     for fixing, rate, option in options_in(valuation):
         error = ROUNDING * (abs(option.cash) + abs(option.plain * option.strike))
+        error += 1e-12 * abs(option.plain) * (abs(rate.forward) + rate.deviation(rate.at_the_money_vol))  # rounding
         if deviation := rate.deviation_at(option.strike):
             spread = slope_spread(market, fixing, option.strike)
             price = prices(fixing, option, spread)
