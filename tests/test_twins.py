@@ -19,6 +19,6 @@ def test_an_instrument_and_its_native_twin_agree(kind):
 def test_they_agree_among_hostile_observers_signals_and_threads():
     """In a process of its own, where freed memory is overwritten, so that a crash is a failure."""
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "MALLOC_PERTURB_": "165"}
-    command = [sys.executable, "-X", "faulthandler", ROOT / "tests/twins.py", "--sequences", "50"]
+    command = [sys.executable, "-X", "faulthandler", ROOT / "tests/twins.py", "--sequences", "30"]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -358,6 +358,7 @@ class LiveTwins(Twins):
         finally:
             for observer, watched in self.observers:
                 observer.unregisterWith(watched)
+            self.observers.clear()  # their callbacks hold this machine, out of the garbage collector's sight
             self.doomed.clear()
 
 
@@ -387,6 +388,10 @@ def main():
     if hasattr(signal, "setitimer"):
         signal.signal(signal.SIGALRM, interrupt)
     sys.setswitchinterval(2e-5)
+    sys.unraisablehook = lambda _: None  # a signal or an observer's error may land in one of Hypothesis's callbacks
+    warnings.simplefilter(
+        "ignore", qlext.ArbitrageWarning
+    )  # of a price that mixes two markets, as the other thread ticks
     warnings.filterwarnings("ignore", "a value that QuantLib asked")
     stop, faults = threading.Event(), []
     with ThreadPoolExecutor(1) as pool:
@@ -408,6 +413,9 @@ def main():
             stop.set()
         other.result()
     assert not faults, f"{len(faults)} stale prices in the other thread"
+    gc.collect()
+    trades = [found for found in gc.get_objects() if issubclass(type(found), ql.Instrument)]
+    assert len(trades) < 50, f"{len(trades)} instruments are still alive"
     print(f"{given.sequences} sequences on each of {len(KINDS)} kinds of instrument, on QuantLib {ql.__version__}")
 
 
