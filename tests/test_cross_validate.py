@@ -5,9 +5,24 @@ import json
 import numpy as np
 import pytest
 import QuantLib as ql
-from support import PUT, TODAY, Stock, flat_curve, grid_surface, needs, pair, smooth_surface, spread, vanilla
+from support import (
+    CALL,
+    DAYS,
+    PUT,
+    TODAY,
+    Stock,
+    flat_curve,
+    grid_surface,
+    needs,
+    pair,
+    payoff,
+    smooth_surface,
+    spread,
+    vanilla,
+)
 
 import qlext
+from qlext import PriceLeg
 from qlext._validation.cross_validate import routes_for
 from qlext._validation.report import judge
 from qlext._validation.routes import Route
@@ -111,7 +126,7 @@ def verdicts_on(option, factors):
     like, price = option.pricingEngine(), option.NPV()
     routes = [
         dataclasses.replace(route, price=route.price and functools.cache(route.price))
-        for route in routes_for(option, like)
+        for route in routes_for(option, like, price)
         if not route.doubt and route.name != "Monte Carlo"
     ]
     return judge("", price, routes), [judge("", factor * price, routes).verdict for factor in factors]
@@ -190,3 +205,126 @@ def test_rows_say_what_happened_in_every_form(monkeypatch):
     records = json.loads(json.dumps(report.records(), allow_nan=False))
     assert 9 <= len(records) == len(str(report).splitlines()) - 2 == report._repr_html_().count("<tr>") - 1
     assert {"value", "difference", "tolerance", "seconds"} <= set(records[0])
+
+
+def three_legged():
+    processes = [Stock(spot).process for spot in (100.0, 96.0, 30.0)]
+    return spread(qlext.QuadratureBasketEngine(processes, np.eye(3)), weights=(1.0, -1.0, -1.0))
+
+
+def averaged():
+    dates = [TODAY + 100, TODAY + 200]
+    option = qlext.CashSettledOption(payoff("plain", CALL, 4.0), [PriceLeg(dates), PriceLeg(dates, weight=-1.0)])
+    return qlext.attach(option, qlext.QuadratureBasketEngine(legs()[:2], 0.5))
+
+
+def cap(kind="cash", side=CALL, strike=0.03, cash=0.01, nominals=(1e6,)):
+    index = ql.Euribor1Y(curve := flat_curve(0.03))
+    schedule = ql.MakeSchedule(TODAY + 365, TODAY + 3 * 365, ql.Period("1Y"), calendar=ql.TARGET(), forwards=True)
+    option = qlext.DigitalCapFloor(ql.IborLeg(nominals, schedule, index), payoff(kind, side, strike, cash))
+    vols = ql.ConstantOptionletVolatility(0, ql.TARGET(), ql.Following, 0.01, DAYS, ql.Normal)
+    return qlext.attach(option, qlext.DigitalCapFloorEngine(curve, vols))
+
+
+def range_accrual(coupon):
+    schedule = ql.MakeSchedule(TODAY + 365, TODAY + 385, ql.Period("1Y"))
+    note = qlext.RangeAccrual(ql.FixedRateLeg(schedule, DAYS, [1e6], [coupon]), ql.Euribor1Y(flat_curve(0.03)), 0.02)
+    return qlext.attach(note, cap().pricingEngine())
+
+
+def swap_rate_engine():
+    vols = ql.ConstantSwaptionVolatility(0, ql.TARGET(), ql.Following, 0.01, DAYS, ql.Normal)
+    return qlext.LinearTsrEngine(flat_curve(0.03), vols, mean_reversion=0.0)
+
+
+@pytest.mark.parametrize(
+    ("make", "like"),
+    [
+        (three_legged, lambda: qlext.QuadratureSpreadEngine(*legs())),
+        (three_legged, lambda: qlext.QuadratureBasketEngine(legs()[:2], 0.5)),
+        (averaged, lambda: qlext.QuadratureSpreadEngine(*legs())),
+        (averaged, lambda: qlext.QuadratureEuropeanEngine(Stock().process)),
+        (
+            lambda: spread(qlext.QuadratureBasketEngine(legs()[:2], 0.5), weights=(1.0, 1.0)),
+            lambda: qlext.QuadratureSpreadEngine(*legs()),
+        ),
+        (
+            lambda: spread(qlext.QuadratureSpreadEngine(*legs()), "cash"),
+            lambda: qlext.BjerksundStenslandSpreadEngine(*legs()),
+        ),
+        (
+            lambda: vanilla(qlext.QuadratureEuropeanEngine(Stock().process)),
+            lambda: qlext.SkewDigitalEngine(Stock().process),
+        ),
+        (cap, lambda: qlext.QuadratureSpreadEngine(*legs())),
+        (cap, swap_rate_engine),
+    ],
+)
+def test_like_must_price_the_terms(make, like):
+    option, engine = make(), like()
+    value = option.NPV()
+    with pytest.raises(qlext.RefusedError, match=f"like is a {type(engine).__name__}"):
+        qlext.cross_validate(option, like=engine)
+    assert option.NPV() == value
+
+
+def on_stock(*terms):
+    return vanilla(qlext.QuadratureEuropeanEngine(Stock().process), *terms)
+
+
+def on_spread(*terms):
+    return spread(qlext.QuadratureSpreadEngine(*legs()), *terms)
+
+
+@pytest.mark.parametrize(
+    ("make", "possible"),
+    [
+        (lambda: on_stock("plain", PUT), {1}),
+        (lambda: on_stock("cash", CALL, 100.0, -3.0), {-1}),
+        (lambda: on_stock("asset", PUT), {1}),
+        (lambda: on_stock("asset", CALL, -5.0), {1}),
+        (lambda: on_stock("gap", CALL, 100.0, 90.0), {1}),
+        (lambda: on_stock("gap", CALL, 100.0, 150.0), {1, -1}),
+        (lambda: on_stock("gap", PUT, 100.0, 90.0), {1, -1}),
+        (lambda: on_spread("asset", CALL, 4.0), {1}),
+        (lambda: on_spread("asset", CALL, -4.0), {1, -1}),
+        (lambda: on_spread("asset", PUT, 4.0), {1, -1}),
+        (lambda: on_spread("asset", PUT, -4.0), {-1}),
+        (averaged, {1}),
+        (cap, {1}),
+        (lambda: cap("plain", PUT), {1}),
+        (lambda: cap("asset", PUT), {1, -1}),
+        (lambda: cap(nominals=(-1e6,)), {-1}),
+        (lambda: cap(nominals=(-1e6,), cash=-0.01), {1}),
+        (lambda: cap(nominals=(1e6, -1e6)), {1, -1}),
+        (lambda: range_accrual(0.04), {1}),
+        (lambda: range_accrual(-0.01), {-1}),
+    ],
+)
+def test_a_value_fails_if_no_payment_has_its_sign(make, possible):
+    option = make()
+
+    def fails(value):
+        routes = [route for route in routes_for(option, option.pricingEngine(), value) if "never" in route.name]
+        return judge("", value, routes).verdict == "fail"
+
+    assert {sign for sign in (1, -1) if not fails(sign * 1e-5)} == possible
+    assert not any(map(fails, (option.NPV(), 1e-14, -1e-14)))
+
+
+@pytest.mark.filterwarnings("ignore::qlext.ArbitrageWarning")
+def test_a_negative_digital_fails_though_its_call_spread_agrees():
+    process = Stock(surface=grid_surface([80.0, 105.0, 115.0, 130.0], [0.1, 0.1, 0.4, 0.4])).process
+    report = qlext.cross_validate(vanilla(qlext.SkewDigitalEngine(process), "cash", strike=110.0))
+    assert report.value < 0.0 and report.verdict == "fail"
+    assert (row(report, "tight").status, row(report, "the payoff").status) == ("pass", "fail")
+    clipped = vanilla(qlext.SkewDigitalEngine(process, on_arbitrage="clip"), "cash", strike=110.0)
+    assert qlext.cross_validate(clipped).verdict == "unchecked"
+
+
+def test_a_negative_value_fails_without_like():
+    class Negative(qlext.PricingEngine):
+        def calculate(self, terms):
+            return -1e-6
+
+    assert qlext.cross_validate(vanilla(Negative())).verdict == "fail"

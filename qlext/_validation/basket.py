@@ -1,139 +1,148 @@
-"""Routes to a basket's price. They read QuantLib directly, and not as the engines read it."""
+"""Routes to the price of an option on a weighted sum of fixings."""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import QuantLib as ql
 
-from qlext._bridge.terms import OptionTerms, contract_of
-from qlext._instruments.cash_settled import schedule_of
-from qlext._market.asset import Asset
-from qlext._market.correlation import CorrelationMatrix
-from qlext._market.dates import date_of, today
-from qlext._market.fixings import known_fixing
-from qlext._market.sources import Discounting
-from qlext._validation import simulation
-from qlext._validation.routes import Route, engine_class, first_doubt, native_future, native_option
-from qlext.formulas._arrays import Array
+from qlext._validation import market, simulation
+from qlext._validation.natives import native_future, native_option
+from qlext._validation.routes import Route, engine_class, first_doubt
+from qlext._validation.simulation import Array
+from qlext._validation.trade import OptionTrade, fixed_and_to_come
 
-_DRAWS, _MOST_PATHS = 6e7, 1 << 19
+_DRAWS = 6e7  # paths times fixings, which take a second or two
+_MOST_PATHS = 1 << 19
+_BACHELIER_TOLERANCE = 1e-9  # of the amounts at stake; both prices are closed forms
+
+# ql.ChoiBasketEngine's settings, its errors and the limits of its trust were set by experiment.
+_CHOI_ROUGH, _CHOI_FINE = 9.0, 20.0  # its lambda, which sets the number of nodes
+_CHOI_MOST_NODES = 30_000
+_CHOI_MOST_LEGS = 4
+_CHOI_MOST_VARIANCE = 0.5
+_CHOI_LEAST_EIGENVALUE = 0.03
+_CHOI_SAFETY = 10.0  # times the gap between its rough and fine values
+_CHOI_OF_WIDTH, _CHOI_OF_CASH = 3e-4, 2e-3
+_HALF_STEP = 1e-3  # of the width, in a digital's call spread
 
 
-def _discount(curve: ql.YieldTermStructureHandle, day: int) -> float:
-    return curve.discount(max(date_of(day), curve.referenceDate()))
+class _Basket:
+    """Its tables have a row for each day that is still to fix, and a column for each leg."""
 
-
-class _Twin:
-    def __init__(
-        self, assets: Sequence[Asset], correlation: CorrelationMatrix, discounting: Discounting, terms: OptionTerms
-    ) -> None:
-        contract, now = contract_of(terms), today()
-        self.terms, self.parts, self.matrix = terms, contract.parts, correlation.value(contract.expiry)
-        self.discount, self.known = _discount(discounting.curve().handle, contract.payment), 0.0
-        unfixed: list[Counter[int]] = [Counter() for _ in assets]
-        for leg, (days, source) in enumerate(zip(*schedule_of(terms), strict=True)):
-            for day in days:
-                fixing = known_fixing(f"legs[{leg}]", source, day, now) if day <= now else None
-                if fixing is None:
-                    unfixed[leg][day] += 1
-                else:
-                    self.known += terms.weights[leg] * fixing / len(days)
-        self.days = sorted(set().union(*unfixed))
-        self.weights, self.forwards, self.variances = np.zeros((3, len(self.days), len(assets)))
-        for leg, (asset, days) in enumerate(zip(assets, schedule_of(terms)[0], strict=True)):
-            process, surface = asset.process, asset.process.blackVolatility()
+    def __init__(self, trade: OptionTrade, arguments: Mapping[str, Any], correlation: Array) -> None:
+        today = ql.Settings.instance().evaluationDate
+        self.payoff, self.correlation = trade.payoff, correlation
+        self.discount = market.discount_factor(market.discount_curve_in(arguments), trade.payment)
+        self.fixed, to_come = fixed_and_to_come(trade)
+        self.days = sorted(set().union(*to_come))
+        self.weights, self.forwards, self.variances = np.zeros((3, len(self.days), len(to_come)))
+        for leg, (process, weights) in enumerate(zip(market.processes_in(arguments), to_come, strict=True)):
+            surface, last_day = process.blackVolatility(), max(weights, default=0)
             for step, day in enumerate(self.days):
-                if day > days[-1]:
+                if day > last_day:  # the leg has fixed, and gains no more variance
                     self.variances[step, leg] = self.variances[step - 1, leg] if step else 0.0
                     continue
-                forward = (
-                    process.x0() * _discount(process.dividendYield(), day) / _discount(process.riskFreeRate(), day)
-                )
-                self.forwards[step, leg], self.weights[step, leg] = (
-                    forward,
-                    terms.weights[leg] * unfixed[leg][day] / len(days),
-                )
-                if day > now and date_of(day) > surface.referenceDate():
-                    self.variances[step, leg] = surface.blackVariance(date_of(day), forward)
-        self.mean = self.known + float((self.weights * self.forwards).sum())
+                date = ql.Date(day)
+                self.weights[step, leg] = weights.get(day, 0.0)
+                self.forwards[step, leg] = forward = market.forward_price(process, date)
+                if date > today and date > surface.referenceDate():
+                    self.variances[step, leg] = surface.blackVariance(date, forward)
+        self.step_std_devs = np.sqrt(np.diff(self.variances, axis=0, prepend=0.0).clip(0.0))
+        self.mean = self.fixed + float((self.weights * self.forwards).sum())
 
     def simulated(self, normal: bool) -> tuple[float, float]:
         """Each leg is stepped exactly from one fixing date to the next."""
         paths = int(min(_DRAWS / max(self.weights.size, 1), _MOST_PATHS))
-        values, vectors = np.linalg.eigh(self.matrix)
-        mixing, random = vectors * np.sqrt(values.clip(0.0)), np.random.default_rng(simulation.SEED)
-        moves, total, before = np.zeros((len(mixing), paths)), np.full(paths, self.known), np.zeros(len(mixing))
+        random = np.random.default_rng(simulation.SEED)
+        eigenvalues, eigenvectors = np.linalg.eigh(self.correlation)
+        loadings = eigenvectors * np.sqrt(eigenvalues.clip(0.0))
+        moves = np.zeros((len(loadings), paths))
+        total = np.full(paths, self.fixed)
         linearised = np.full(paths, self.mean)
         with np.errstate(all="ignore"):
-            for weights, forwards, variances in zip(self.weights, self.forwards, self.variances, strict=True):
-                moves += (np.sqrt((variances - before).clip(0.0))[:, None] * mixing) @ random.standard_normal(
-                    moves.shape
-                )
-                before = variances
+            for step, (weights, forwards) in enumerate(zip(self.weights, self.forwards, strict=True)):
+                moves += (self.step_std_devs[step, :, None] * loadings) @ random.standard_normal(moves.shape)
                 if normal:
                     total += weights @ forwards + weights @ moves
                 else:
-                    total += (weights * forwards * np.exp(-0.5 * variances)) @ np.exp(moves)
+                    total += (weights * forwards * np.exp(-0.5 * self.variances[step])) @ np.exp(moves)
                     linearised += (weights * forwards) @ moves
         controls = []
         if not normal:  # the same option on the linearised sum, which is normal
-            controls = [simulation.paid(self.parts, linearised) - self._on_normal_sum(self.weights * self.forwards)[0]]
-        return simulation.estimate(self.parts, total, self.mean, self.discount, controls)
+            exact = self._on_normal_sum(self._width(self.weights * self.forwards))
+            controls.append(self.payoff.paid(linearised) - exact)
+        return simulation.estimate(self.payoff, total, self.mean, self.discount, controls)
 
     def choi(self) -> tuple[float, float]:
         """It is run with two numbers of nodes, and trusted as far as they agree."""
-        (side, trigger, plain, cash, _), expiry = self.parts, date_of(today() + 400)
-        amounts, std_devs = self.weights[0] * self.forwards[0], np.sqrt(self.variances[0])
-        processes = [
-            native_future(f, s, expiry) for f, s in zip(self.forwards[0].tolist(), std_devs.tolist(), strict=True)
-        ]
-        width = math.sqrt(max((amounts * std_devs) @ self.matrix @ (amounts * std_devs), 0.0))
+        payoff = self.payoff
+        expiry = ql.Settings.instance().evaluationDate + 400  # any date: the processes carry the variances
+        legs = zip(self.forwards[0].tolist(), self.step_std_devs[0].tolist(), strict=True)
+        processes = [native_future(forward, std_dev, expiry) for forward, std_dev in legs]
+        matrix = ql.Matrix(self.correlation.tolist())
+        width = self._width(self.weights * self.forwards)
+        strike, half = payoff.trigger - self.fixed, _HALF_STEP * width
 
         def value(fineness: float) -> float:
-            engine = engine_class("ChoiBasketEngine")(processes, ql.Matrix(self.matrix.tolist()), fineness, 30_000)
+            engine = engine_class("ChoiBasketEngine")(processes, matrix, fineness, _CHOI_MOST_NODES)
 
-            def at(strike: float) -> float:
-                payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(int(side), strike), self.weights[0].tolist())
-                return native_option(ql.BasketOption, payoff, expiry, engine).NPV()
+            def at(level: float) -> float:
+                basket = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(payoff.side, level), self.weights[0].tolist())
+                return native_option(ql.BasketOption, basket, expiry, engine).NPV()
 
-            strike, half = trigger - self.known, 1e-3 * width
-            digital = cash and side * (at(strike - half) - at(strike + half)) / (2.0 * half)
-            return self.discount * ((plain and plain * at(strike)) + cash * digital)
+            option = at(strike) if payoff.plain else 0.0
+            digital = payoff.side * (at(strike - half) - at(strike + half)) / (2.0 * half) if payoff.cash else 0.0
+            return self.discount * (payoff.plain * option + payoff.cash * digital)
 
-        rough, fine = value(9.0), value(20.0)
-        return fine, 10.0 * abs(fine - rough) + self.discount * (abs(plain) * 3e-4 * width + abs(cash) * 2e-3)
+        rough, fine = value(_CHOI_ROUGH), value(_CHOI_FINE)
+        allowance = abs(payoff.plain) * _CHOI_OF_WIDTH * width + abs(payoff.cash) * _CHOI_OF_CASH
+        return fine, _CHOI_SAFETY * abs(fine - rough) + self.discount * allowance
 
-    def _on_normal_sum(self, exposures: Array) -> tuple[float, float]:
-        """The undiscounted value and the sum's deviation, where it is linear in the legs' moves."""
-        (side, trigger, plain, cash, _), variance = self.parts, 0.0
-        for step, gain in enumerate(np.sqrt(np.diff(self.variances, axis=0, prepend=0.0).clip(0.0))):
-            exposed = exposures[step:].sum(axis=0) * gain
-            variance += exposed @ self.matrix @ exposed
-        if (std_dev := math.sqrt(max(variance, 0.0))) == 0.0:
-            value = float(simulation.paid(self.parts, np.array(self.mean)))
-        else:
-            digital = ql.CumulativeNormalDistribution()(side * (self.mean - trigger) / std_dev)
-            value = plain * ql.bachelierBlackFormula(int(side), trigger, self.mean, std_dev) + cash * digital
-        return value, std_dev
+    def _width(self, exposures: Array) -> float:
+        """The standard deviation of a sum that has these exposures to each leg's move up to each day."""
+        variance = 0.0
+        for step, std_devs in enumerate(self.step_std_devs):
+            exposed = exposures[step:].sum(axis=0) * std_devs
+            variance += exposed @ self.correlation @ exposed
+        return math.sqrt(max(variance, 0.0))
+
+    def _on_normal_sum(self, width: float) -> float:
+        """Undiscounted."""
+        payoff = self.payoff
+        if width == 0.0:
+            return float(payoff.paid(self.mean))
+        option = ql.bachelierBlackFormula(payoff.side, payoff.trigger, self.mean, width)
+        digital = ql.CumulativeNormalDistribution()(payoff.side * (self.mean - payoff.trigger) / width)
+        return payoff.plain * option + payoff.cash * digital
 
     def bachelier(self) -> tuple[float, float]:
-        (_, trigger, plain, cash, _), (value, std_dev) = self.parts, self._on_normal_sum(self.weights)
-        return self.discount * value, 1e-9 * (abs(plain) * (std_dev + abs(self.mean) + abs(trigger)) + abs(cash))
+        width = self._width(self.weights)
+        at_stake = self.payoff.at_stake(width + abs(self.mean) + abs(self.payoff.trigger))
+        return self.discount * self._on_normal_sum(width), _BACHELIER_TOLERANCE * at_stake
 
 
-def basket_routes(
-    assets: Sequence[Asset], correlation: CorrelationMatrix, discounting: Discounting, normal: bool, terms: OptionTerms
-) -> list[Route]:
-    twin = _Twin(assets, correlation, discounting, terms)
-    simulated = Route("simulation", lambda: twin.simulated(normal), is_own=True)
+def _routes(basket: _Basket, normal: bool) -> list[Route]:
+    simulated = Route("simulation", lambda: basket.simulated(normal), is_own=True)
     if normal:
-        return [Route("Bachelier's formula", twin.bachelier), simulated]
-    if len(twin.days) != 1 or not 2 <= len(assets) <= 4 or not (twin.weights * twin.variances).all():
+        return [Route("Bachelier's formula", basket.bachelier), simulated]
+    days, legs = basket.weights.shape
+    if days != 1 or not 2 <= legs <= _CHOI_MOST_LEGS or not (basket.weights * basket.variances).all():
         return [Route("Choi", None, "it takes one fixing date, and is too slow beyond four legs"), simulated]
+    least_eigenvalue = np.linalg.eigvalsh(basket.correlation)[0]
     doubt = first_doubt(
-        (twin.variances.max() > 0.5, "unreliable at these vols"),
-        (np.linalg.eigvalsh(twin.matrix)[0] < 0.03, "unreliable on a correlation that is nearly singular"),
+        (basket.variances.max() > _CHOI_MOST_VARIANCE, "unreliable at these vols"),
+        (least_eigenvalue < _CHOI_LEAST_EIGENVALUE, "unreliable on a correlation that is nearly singular"),
     )
-    return [Route("Choi", twin.choi, doubt), simulated]
+    return [Route("Choi", basket.choi, doubt), simulated]
+
+
+def basket_routes(trade: OptionTrade, arguments: Mapping[str, Any], normal: bool) -> list[Route]:
+    correlation = market.correlation_matrix_on(arguments["correlation"], trade.expiry)
+    return _routes(_Basket(trade, arguments, correlation), normal)
+
+
+def fixed_routes(trade: OptionTrade, arguments: Mapping[str, Any]) -> list[Route]:
+    """From its last fixing date on, a trade is a known amount under any model."""
+    return _routes(_Basket(trade, arguments, np.eye(len(trade.legs))), normal=True)

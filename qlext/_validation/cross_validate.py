@@ -1,16 +1,24 @@
-"""Prices a trade by the independent routes that its engine names."""
+"""Prices a trade by independent routes, which read the trade and its market for themselves."""
+
+from typing import Any
 
 import QuantLib as ql
 
 from qlext._arguments import wrong_type
-from qlext._bridge.engine import PricingEngine
+from qlext._bridge.engine import PricingEngine, is_built_in
 from qlext._bridge.instrument import require_attachment, suits
-from qlext._engines.built_in import pricer_of
-from qlext._instruments.digital_cap_floor import RateInstrument
-from qlext._validation.options import option_routes
+from qlext._errors import RefusedError
+from qlext._instruments.cash_settled import CashSettledOption
+from qlext._instruments.digital_cap_floor import DigitalCapFloor
+from qlext._instruments.range_accrual import RangeAccrual
+from qlext._validation.options import option_routes, underlying_range
 from qlext._validation.rates.routes import rate_routes
 from qlext._validation.report import Report, judge
 from qlext._validation.routes import Route
+from qlext._validation.sign import coupon_sign_routes, option_sign_routes
+from qlext._validation.trade import read_trade
+
+_UNKNOWN = Route("any", None, "this engine's market and model are unknown; pass like= a built-in engine")
 
 
 def cross_validate(instrument: ql.Instrument, *, like: PricingEngine | None = None) -> Report:
@@ -23,20 +31,37 @@ def cross_validate(instrument: ql.Instrument, *, like: PricingEngine | None = No
     Args:
         instrument: One with a qlext engine attached.
         like: For an engine of your own, a built-in engine with the market and model that yours means to price.
-            Without it there is nothing to compare with, and the report says so.
+            Without it there is nothing to compare with, and the report says so. One that doesn't price the
+            trade's terms is refused, as `attach` would refuse it.
     """
-    attachment = require_attachment("instrument", instrument)
-    if like is not None and not (pricer_of(like) and suits(instrument, like)):
-        raise wrong_type("like", like, f"one of qlext's engines for a {type(instrument).__name__}")
-    return judge(type(attachment.engine).__name__, instrument.NPV(), routes_for(instrument, like or attachment.engine))
+    engine = require_attachment("instrument", instrument).engine
+    if like is not None:
+        _require_like(instrument, like)
+    value = instrument.NPV()
+    return judge(type(engine).__name__, value, routes_for(instrument, engine if like is None else like, value))
 
 
-def routes_for(instrument: ql.Instrument, engine: PricingEngine) -> list[Route]:
-    attachment = require_attachment("instrument", instrument)
+def _require_like(instrument: Any, like: PricingEngine) -> None:
+    kind = type(instrument).__name__
+    if not (isinstance(like, PricingEngine) and is_built_in(like)):
+        raise wrong_type("like", like, f"one of qlext's engines for a {kind}")
+    if not suits(instrument, like):
+        raise RefusedError(f"like is a {type(like).__name__}; it must be one of qlext's engines for a {kind}")
+    try:
+        instrument._read_terms(like)
+    except RefusedError as error:
+        raise RefusedError(f"like is a {type(like).__name__}, which doesn't price this trade: {error}") from None
+
+
+def routes_for(instrument: Any, engine: PricingEngine, value: float) -> list[Route]:
+    """The routes under ``engine``'s market and model, and one more if ``value`` has an impossible sign."""
     if instrument.isExpired():
         return [Route("expiry", lambda: (0.0, 0.0))]
-    if (pricer := pricer_of(engine, attachment.terms)) is None:
-        return [Route("any", None, "this engine's market and model are unknown; pass like= a built-in engine")]
-    if isinstance(instrument, RateInstrument):
-        return rate_routes(instrument, engine)
-    return option_routes(pricer, attachment.live_terms(instrument))
+    if isinstance(instrument, DigitalCapFloor | RangeAccrual):
+        routes = rate_routes(instrument, engine) if is_built_in(engine) else [_UNKNOWN]
+        return routes + coupon_sign_routes(value, instrument)
+    trade = read_trade(instrument, instrument._read_terms(engine))
+    is_cash_settled = isinstance(instrument, CashSettledOption)
+    routes = option_routes(trade, engine, is_cash_settled) if is_built_in(engine) else [_UNKNOWN]
+    level, lowest = underlying_range(trade, engine)
+    return routes + option_sign_routes(value, trade.payoff, level, lowest)

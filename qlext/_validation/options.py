@@ -1,42 +1,75 @@
-"""The routes for an option."""
+"""Chooses an option's routes by its engine's class. Nothing else is taken from the engine but its arguments."""
 
+import dataclasses
+import math
 from typing import Any
 
-import numpy as np
+import QuantLib as ql
 
-from qlext._engines.basket.pricer import BasketPricer
-from qlext._engines.single.european import EuropeanPricer
-from qlext._engines.single.skew_digital import SkewPricer
-from qlext._engines.spread.lognormal import LognormalPricer
-from qlext._engines.spread.model import ModelPricer
-from qlext._validation.basket import basket_routes
-from qlext._validation.routes import CLIPPED, Route
-from qlext._validation.single import analytic_route, spread_route
+from qlext._bridge.engine import PricingEngine, is_built_in
+from qlext._engines.basket.engines import BachelierBasketEngine, QuadratureBasketEngine
+from qlext._engines.built_in import arguments_of
+from qlext._engines.single.quadrature import QuadratureEuropeanEngine
+from qlext._engines.single.skew_digital import SkewDigitalEngine
+from qlext._engines.spread.bjerksund_stensland import BjerksundStenslandSpreadEngine
+from qlext._engines.spread.caldana_fusai import CaldanaFusaiSpreadEngine
+from qlext._engines.spread.fourier import FourierSpreadEngine
+from qlext._engines.spread.quadrature import QuadratureSpreadEngine
+from qlext._engines.spread.smile import SmileSpreadEngine
+from qlext._validation.basket import basket_routes, fixed_routes
+from qlext._validation.market import processes_in
+from qlext._validation.routes import Route
+from qlext._validation.single import flat_vol_routes, skew_routes
+from qlext._validation.spread.legs import Bound, SpreadLegs
 from qlext._validation.spread.model_routes import model_routes
-from qlext._validation.spread.routes import lognormal_routes
-from qlext.formulas._fourier.exponent import snapshot
+from qlext._validation.spread.routes import lognormal_routes, smile_routes
+from qlext._validation.trade import OptionTrade, fixed_and_to_come
 
 
-def option_routes(pricer: Any, terms: Any) -> list[Route]:
-    if isinstance(pricer, BasketPricer):
-        return basket_routes(pricer.assets, pricer.correlation, pricer.discounting, pricer.normal, terms)
-    if isinstance(pricer, SkewPricer):
-        record = pricer.record(terms)
-        doubt = CLIPPED if pricer.setting == "clip" and record.option().is_arbitrage else ""
-        spread = spread_route(pricer, terms, record, pricer._rule.step, pricer._rule.slope, doubt)
-        return [analytic_route(pricer, terms, record), *spread]
-    if isinstance(pricer, EuropeanPricer):
-        record = pricer.record(terms, risk=True)
-        doubt = (
-            "it includes the smile's slope, which this engine leaves out"
-            if record.risk and record.risk.vol_per_strike
-            else ""
-        )
-        return [analytic_route(pricer, terms, record), *spread_route(pricer, terms, record, None, "central", doubt)]
-    if isinstance(pricer, LognormalPricer):
-        return lognormal_routes(pricer, terms, bound=pricer._method.bound)
-    if isinstance(pricer, ModelPricer):
-        return model_routes(pricer, terms, snapshot(pricer._model), pricer._inversion.bound)
-    legs = pricer.record(terms).legs
-    skewed = any(np.ptp(leg.smile.std_dev) > 1e-10 for leg in legs)
-    return lognormal_routes(pricer, terms, smiles=(skewed, any(leg.was_repaired for leg in legs)))
+def _by_class(trade: OptionTrade, engine: Any, is_cash_settled: bool) -> list[Route]:
+    arguments = arguments_of(engine)
+    if isinstance(engine, QuadratureBasketEngine | BachelierBasketEngine):
+        return basket_routes(trade, arguments, normal=isinstance(engine, BachelierBasketEngine))
+    if is_cash_settled and trade.expiry <= ql.Settings.instance().evaluationDate:
+        return fixed_routes(trade, arguments)
+    if isinstance(engine, QuadratureEuropeanEngine):
+        return flat_vol_routes(trade, arguments)
+    if isinstance(engine, SkewDigitalEngine):
+        return skew_routes(trade, arguments)
+    if isinstance(engine, QuadratureSpreadEngine):
+        return lognormal_routes(SpreadLegs(trade, arguments), bound=None)
+    if isinstance(engine, BjerksundStenslandSpreadEngine):
+        return lognormal_routes(SpreadLegs(trade, arguments), bound="standard")
+    if isinstance(engine, CaldanaFusaiSpreadEngine):
+        bound: Bound = "optimal" if arguments["optimize"] else "standard"
+        routes = lognormal_routes if arguments["model"] is None else model_routes
+        return routes(SpreadLegs(trade, arguments), bound=bound)
+    if isinstance(engine, FourierSpreadEngine):
+        return model_routes(SpreadLegs(trade, arguments), bound=None)
+    if isinstance(engine, SmileSpreadEngine):
+        return smile_routes(SpreadLegs(trade, arguments))
+    return [Route("any", None, f"no route is written for {type(engine).__name__}")]
+
+
+def option_routes(trade: OptionTrade, engine: PricingEngine, is_cash_settled: bool) -> list[Route]:
+    """``engine`` is a built-in one, or of a subclass of one, that takes this unexpired trade."""
+
+    def with_trades_shares(route: Route) -> Route:
+        return dataclasses.replace(route, shares=" and ".join(filter(None, (route.shares, trade.shares))))
+
+    return list(map(with_trades_shares, _by_class(trade, engine, is_cash_settled)))
+
+
+def underlying_range(trade: OptionTrade, engine: Any) -> tuple[float, float]:
+    """The size of the underlying's legs, and a level that their sum stays above under the engine's model."""
+    if not is_built_in(engine):  # its prices are unknown, and may be negative
+        return sum(map(abs, trade.weights)), -math.inf
+    arguments = arguments_of(engine)
+    fixed, to_come = fixed_and_to_come(trade)
+    legs = zip(to_come, processes_in(arguments), strict=True)
+    level = abs(fixed) + sum(abs(sum(leg.values()) * process.stateVariable().value()) for leg, process in legs if leg)
+    section = arguments.get("smile")
+    is_signed = section is not None and (section.volatilityType() == ql.Normal or section.shift() > 0.0)
+    is_signed = is_signed or isinstance(engine, BachelierBasketEngine)
+    has_positive_legs = not is_signed and min(trade.weights) >= 0.0 and fixed >= 0.0
+    return level, 0.0 if has_positive_legs and any(to_come) and level > 0.0 else -math.inf

@@ -5,10 +5,14 @@ import html
 import math
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from qlext._validation.routes import MissingRouteError, Route
 
+Status: TypeAlias = Literal["pass", "fail", "info", "refused", "nan", "missing", "n/a"]
+Verdict: TypeAlias = Literal["pass", "fail", "unchecked"]
+
+_RELATION_NOTES = {"equal": "", "floor": "a lower bound on the price", "ceiling": "an upper bound on the price"}
 _HEADINGS = ("route", "value", "difference", "tolerance", "ms", "status", "note")
 
 
@@ -27,15 +31,24 @@ class Row:
     difference: float | None
     tolerance: float | None
     seconds: float
-    status: str
+    status: Status
     decides: bool
     note: str
+
+
+def _note(route: Route) -> str:
+    remarks = [route.doubt or _RELATION_NOTES[route.relation]]
+    if route.is_own:
+        remarks.append("qlext's own, by other formulas")
+    if route.shares:
+        remarks.append(f"shares {route.shares}")
+    return "; ".join(filter(None, remarks))
 
 
 def _run(route: Route, price: float) -> Row:
     start = time.perf_counter()
 
-    def without_value(status: str, note: str) -> Row:
+    def without_value(status: Status, note: str) -> Row:
         return Row(route.name, None, None, None, time.perf_counter() - start, status, False, note)
 
     if route.price is None:
@@ -50,12 +63,9 @@ def _run(route: Route, price: float) -> Row:
         return without_value("nan", f"it gave {value}")
     difference = value - price
     miss = {"equal": abs(difference), "floor": difference, "ceiling": -difference}[route.relation]
-    status = "info" if route.doubt else "pass" if miss <= tolerance else "fail"
-    notes = {"equal": "", "floor": "a lower bound on the price", "ceiling": "the price is a lower bound on this"}
-    own, shared = "qlext's own, by other formulas" if route.is_own else "", route.shares and f"shares {route.shares}"
-    remarks = route.doubt or notes[route.relation], own, shared
-    note, seconds = "; ".join(filter(None, remarks)), time.perf_counter() - start
-    return Row(route.name, value, difference, tolerance, seconds, status, not route.doubt, note)
+    status: Status = "info" if route.doubt else "pass" if miss <= tolerance else "fail"
+    seconds = time.perf_counter() - start
+    return Row(route.name, value, difference, tolerance, seconds, status, decides=not route.doubt, note=_note(route))
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,7 +84,7 @@ class Report:
     engine: str
     value: float
     rows: tuple[Row, ...]
-    verdict: str
+    verdict: Verdict
     detectable_error: float | None = None
 
     @property
@@ -143,5 +153,6 @@ def judge(engine: str, price: float, routes: list[Route]) -> Report:
     above = min((gap + tolerance for relation, gap, tolerance in trusted if relation != "floor"), default=math.inf)
     below = min((tolerance - gap for relation, gap, tolerance in trusted if relation != "ceiling"), default=math.inf)
     detectable = max(above, below) if max(above, below) < math.inf else None
-    verdict = "fail" if any(row.status == "fail" for row in rows) else "unchecked" if detectable is None else "pass"
-    return Report(engine, price, rows, verdict, detectable)
+    if any(row.status == "fail" for row in rows):
+        return Report(engine, price, rows, "fail", detectable)
+    return Report(engine, price, rows, "unchecked" if detectable is None else "pass", detectable)

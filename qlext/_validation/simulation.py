@@ -2,26 +2,48 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 
-from qlext._bridge.terms import Parts
-from qlext.formulas._arrays import Array
+from qlext._validation.payoffs import SplitPayoff
 
-SEED = 20_260_615
-STANDARD_ERRORS = 5.0
-_MANY = 500
+Array: TypeAlias = np.ndarray[Any, Any]
+
+SEED = 20_260_615  # arbitrary, and fixed so that a report is repeatable
+STANDARD_ERRORS = 5.0  # a true price is further out once in 1.7 million
+_MANY_PATHS = 500  # on each side of the strike; by judgement, enough to show the residuals' range
+_UNSEEN_PATHS = 10.0  # an event that is expected on this many paths misses them all once in 22,000
+_SUSPECT_ERRORS = 3.0  # a known mean is missed by this many standard errors once in 370
+_ROUNDING = 1e-12  # relative, in a mean over the paths
+_CONSTANT = 1e-14  # a sample that varies by less than this much of its mean varies only by rounding
 
 
-def paid(parts: Parts, underlying: Array) -> Array:
-    excess = parts.side * (underlying - parts.trigger)
-    return (excess > 0.0) * (parts.plain * excess + parts.cash)
+def paid(parts: Any, underlying: Array) -> Array:
+    return SplitPayoff.paid(parts, underlying)
+
+
+def unseen_allowance(extent: float, paths: int) -> float:
+    """What outcomes that no path took could add to a mean, if they lie within ``extent`` of the others."""
+    return _UNSEEN_PATHS * float(extent) / paths
+
+
+def misses_its_mean(miss: float, std_dev: float, paths: int) -> bool:
+    """Whether a sample is so far from its known mean that the tails must be too heavy for it."""
+    return miss > _SUSPECT_ERRORS * std_dev / math.sqrt(paths)
+
+
+def _less_controls(payoffs: Array, controls: Sequence[Array]) -> Array:
+    """The payoffs, less their regression on control variates whose true means are 0."""
+    scaled = np.array([x / std_dev for x in controls if (std_dev := x.std()) > _CONSTANT * abs(x.mean())])
+    centred = scaled - scaled.mean(axis=1, keepdims=True)
+    slopes = np.linalg.lstsq(centred @ centred.T, centred @ payoffs, rcond=1e-10)[0]
+    return payoffs - slopes @ scaled
 
 
 def estimate(
-    parts: Parts,
+    payoff: SplitPayoff,
     underlying: Array,
     mean: float,
     discount: float,
@@ -33,26 +55,21 @@ def estimate(
     ``controls`` are other samples on the same paths, each with a true mean of 0. ``payoffs`` replace the contract's.
     """
     with np.errstate(all="ignore"):
-        payoffs = paid(parts, underlying) if payoffs is None else payoffs
-        count, spread = len(underlying), float(underlying.std())
-        rounding = 1e-12 * abs(parts.plain) * (abs(mean) + abs(parts.trigger))
-        if not spread > 1e-14 * abs(mean):
-            return discount * float(payoffs.mean()), discount * (rounding + spread)
-        known = np.array(
-            [x / size for x in (underlying - mean, *controls) if (size := x.std()) > 1e-14 * abs(x.mean())]
-        )
-        centred = known - known.mean(axis=1, keepdims=True)
-        slopes = np.linalg.lstsq(centred @ centred.T, centred @ payoffs, rcond=1e-10)[0]
-        residuals = payoffs - slopes @ known
-        # Paths that no sample took. With many on each side of the strike, the residuals show what those could be worth.
-        is_straddled = _MANY < np.count_nonzero(payoffs) < count - _MANY
-        extent = np.ptp(residuals) if is_straddled else abs(parts.plain) * np.ptp(underlying) + abs(parts.cash)
-        untaken = 10.0 * float(extent) / count
-        # Where the samples miss even the mean, the tails are too heavy for them.
-        if (miss := abs(float(underlying.mean()) - mean)) > 3.0 * spread / math.sqrt(count):
-            untaken += 2.0 * abs(parts.plain) * miss
-        sampling = STANDARD_ERRORS * float(residuals.std()) / math.sqrt(count)
-        return discount * float(residuals.mean()), discount * (sampling + untaken + rounding)
+        payoffs = payoff.paid(underlying) if payoffs is None else payoffs
+        paths = len(underlying)
+        std_dev = float(underlying.std())
+        rounding = _ROUNDING * abs(payoff.plain) * (abs(mean) + abs(payoff.trigger))
+        if not std_dev > _CONSTANT * abs(mean):
+            return discount * float(payoffs.mean()), discount * (rounding + std_dev)
+        residuals = _less_controls(payoffs, [underlying - mean, *controls])
+        straddles_strike = _MANY_PATHS < np.count_nonzero(payoffs) < paths - _MANY_PATHS
+        extent = np.ptp(residuals) if straddles_strike else payoff.at_stake(np.ptp(underlying))
+        unseen = unseen_allowance(extent, paths)
+        miss = abs(float(underlying.mean()) - mean)
+        if misses_its_mean(miss, std_dev, paths):
+            unseen += 2.0 * abs(payoff.plain) * miss
+        sampling = STANDARD_ERRORS * float(residuals.std()) / math.sqrt(paths)
+        return discount * float(residuals.mean()), discount * (sampling + unseen + rounding)
 
 
 def correlated_normals(correlation: float, count: int, random: np.random.Generator) -> Array:

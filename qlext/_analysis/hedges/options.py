@@ -4,13 +4,12 @@ import math
 
 import QuantLib as ql
 
-from qlext._analysis.hedges.kit import Kit, Position, hedge, priced, starts_late, worth, zero_coupon_bond
+from qlext._analysis.hedges.kit import Kit, Position, hedge, priced, starts_late, zero_coupon_bond
 from qlext._bridge.native import live_quote
 from qlext._bridge.observe import clock
 from qlext._bridge.terms import OptionTerms, on_asset
 from qlext._engines.single.european import EuropeanPricer
 from qlext._market.dates import DAYS_PER_YEAR, date_of, today
-from qlext._validation.routes import native_forward
 from qlext.formulas._skew import SmileOption
 
 
@@ -82,18 +81,3 @@ def _kit(pricer: EuropeanPricer, terms: OptionTerms) -> Kit:
 
 def hedge_option(pricer: EuropeanPricer, terms: OptionTerms, step: float, side: str) -> list[Position]:
     return hedge(_kit(pricer, terms), on_asset(terms).parts, step, side)
-
-
-def formula_hedge(pricer: EuropeanPricer, terms: OptionTerms, step: float, side: str) -> list[Position]:
-    """The same hedge at today's values by QuantLib's formulas, which take negative prices. It is for checking."""
-    contract = on_asset(terms)
-    smile, forward = pricer.smile(contract.expiry), native_forward(pricer.asset.process, terms.expiry)
-    discount = pricer.discounting.curve().handle.discount(date_of(contract.payment))
-
-    def call(strike: float) -> list[Position] | None:
-        if not smile.is_uncertain(strike):
-            return None
-        market = ql.Option.Call, strike, forward, smile.vol(strike) * math.sqrt(smile.time), discount
-        return worth(ql.bachelierBlackFormula(*market) if smile.normal else ql.blackFormula(*market, smile.shift))
-
-    return hedge(Kit(lambda: worth(discount), lambda: worth(discount * forward), call), contract.parts, step, side)

@@ -2,97 +2,122 @@
 
 from collections.abc import Callable
 
-from qlext._bridge.terms import OptionTerms
-from qlext._engines.spread.legs import SpreadPricer
-from qlext._validation.routes import Route, engine_class, first_doubt, is_installed
-from qlext._validation.spread.simulated_copula import simulated_copula
-from qlext._validation.spread.twin import Twin, rule_of
+from qlext._validation.routes import Relation, Route, first_doubt, is_installed
+from qlext._validation.spread.conditional import conditional_black, under_rule
+from qlext._validation.spread.legs import SHARED_RULE, Bound, SpreadLegs
+from qlext._validation.spread.lognormal import LognormalLegs
+from qlext._validation.spread.simulated_copula import LegSmile, simulated_copula
 from qlext.models import Lognormal
 
-_APPROXIMATE = True, "an approximation"
+NATIVE_ROUTES = (
+    *("Kirk", "Bjerksund-Stensland", "operator splitting", "Pearson", "Choi", "Deng-Li-Zhou", "Gaussian copula"),
+    *("grid", "Monte Carlo"),
+)
+
+# The native engines' errors, and where each can be trusted, were set by experiment. docs/cross-validation.md lists
+# them. Errors are of the spread's width, or of a digital's cash amount.
+_SHARP_OF_WIDTH = 2e-6  # Pearson and Choi
+_PEARSON_OF_CASH, _CHOI_OF_CASH, _ROUGH_OF_CASH = 2e-6, 5e-5, 1e-2
+_CLOSED_FORM_OF_WIDTH = 1e-9
+_KIRK_OF_WIDTH, _EXPANSION_OF_WIDTH, _COARSE_OF_WIDTH = 1e-2, 1e-3, 5e-3
+_CHOI_SETTINGS = 60.0, 150  # its lambda, and the most nodes
+_LEAST_STD_DEV = 1e-3
+_PEARSON_MOST_STD_DEV, _PEARSON_MOST_CORRELATION = 2.0, 0.995
+_CHOI_MOST_STD_DEV, _COPULA_MOST_STD_DEV, _MONTE_CARLO_MOST_STD_DEV = 0.6, 1.0, 1.5
+_MOST_STD_DEV_RATIO, _MOST_CORRELATION = 10.0, 0.96  # for Choi and the copula
+_SMILE_ACCURACY = 1e-8  # of the amounts at stake: `SmileSpreadEngine`'s own, on flat smiles
 
 
-def lognormal_routes(
-    pricer: SpreadPricer,
-    terms: OptionTerms,
-    *,
-    bound: str = "",
-    model: Lognormal | None = None,
-    smiles: tuple[bool, bool] | None = None,
+def _hermite_doubt(model: LognormalLegs, most_std_dev: float) -> str:
+    """For Choi's engine and the copula's, which both integrate on Gauss-Hermite nodes."""
+    small, large = sorted((model.s1, model.s2))
+    is_moderate = _LEAST_STD_DEV <= small <= large <= most_std_dev and large <= _MOST_STD_DEV_RATIO * small
+    return first_doubt(
+        (not is_moderate, "unreliable at these vols"),
+        (abs(model.rho) > _MOST_CORRELATION, "unreliable this near correlation +-1"),
+    )
+
+
+def _pearson_doubt(model: LognormalLegs) -> str:
+    small, large = sorted((model.s1, model.s2))
+    is_moderate = _LEAST_STD_DEV <= small <= large <= _PEARSON_MOST_STD_DEV
+    is_trusted = is_moderate and abs(model.rho) <= _PEARSON_MOST_CORRELATION
+    return "" if is_trusted else "unreliable at these vols or correlation"
+
+
+def _native_routes(
+    model: LognormalLegs, bound: Bound, closed_form_of_width: float, copula: Route | None = None
 ) -> list[Route]:
-    """``smiles``, for an engine that reads them whole, says whether either is skewed, and whether repaired."""
-    twin = Twin(pricer, terms, model, 1e-8 if smiles else 1e-12)
-    exact = "ceiling" if bound else "equal"
-    skewed, repaired = smiles or (False, False)
+    """``copula`` is a route on skewed smiles. With one, none of the lognormal routes decides."""
+    legs = model.legs
+    exact: Relation = "ceiling" if bound else "equal"
+    suffix = "" if legs.trade.terms.payoff == "plain" else " (tight spread)"
 
-    def direct(name: str, of_width: float) -> Callable[[], tuple[float, float]]:
-        return lambda: (twin.value(engine_class(name)), twin.tolerance(of_width, 1e-2))
+    def route(name: str, price: Callable[[], tuple[float, float]], doubt: str, relation: Relation = "equal") -> Route:
+        return Route(name, price, "it ignores the smiles" if copula else doubt, relation)
 
-    def sharp(name: str, of_cash: float, *settings: object) -> Callable[[], tuple[float, float]]:
-        return lambda: (twin.value_from_plain(engine_class(name), *settings), twin.tolerance(2e-6, of_cash))
+    def rough(engine: str, of_width: float) -> Callable[[], tuple[float, float]]:
+        return lambda: (model.value(engine), model.tolerance(of_width, _ROUGH_OF_CASH))
+
+    def sharp(engine: str, of_cash: float, *settings: object) -> Callable[[], tuple[float, float]]:
+        return lambda: (model.value_from_plain(engine, *settings), model.tolerance(_SHARP_OF_WIDTH, of_cash))
 
     def closed_form() -> tuple[float, float]:
-        return twin.closed_form(), twin.tolerance(2e-6 if smiles else 1e-9, 0.0)
+        return model.bjerksund_stensland(), model.tolerance(closed_form_of_width, 0.0)
+
+    kirk_doubt = "not valid where F2 + K <= 0" if legs.f2 + legs.strike <= 0.0 else "an approximation"
+    choi_doubt = _hermite_doubt(model, _CHOI_MOST_STD_DEV)
+    is_too_wide = max(model.s1, model.s2) > _MONTE_CARLO_MOST_STD_DEV
+    return [
+        route("Kirk", rough("KirkEngine", _KIRK_OF_WIDTH), kirk_doubt),
+        route("Bjerksund-Stensland", closed_form, "", "equal" if bound == "standard" else "floor"),
+        route("operator splitting", rough("OperatorSplittingSpreadEngine", _EXPANSION_OF_WIDTH), kirk_doubt),
+        route("Pearson" + suffix, sharp("PearsonSpreadEngine", _PEARSON_OF_CASH), _pearson_doubt(model), exact),
+        route("Choi" + suffix, sharp("ChoiBasketEngine", _CHOI_OF_CASH, *_CHOI_SETTINGS), choi_doubt, exact),
+        route("Deng-Li-Zhou", rough("DengLiZhouBasketEngine", _EXPANSION_OF_WIDTH), "an approximation"),
+        copula
+        or route("Gaussian copula", rough("GaussianCopulaSpreadEngine", _COARSE_OF_WIDTH), "a coarse quadrature"),
+        route("grid", rough("Fd2dBlackScholesVanillaEngine", _COARSE_OF_WIDTH), "a coarse grid"),
+        route("Monte Carlo", model.monte_carlo, "too few paths for these vols" if is_too_wide else "", exact),
+    ]
+
+
+def _own_routes(model: LognormalLegs, bound: Bound) -> list[Route]:
+    """For what no native engine can decide."""
+    legs, routes = model.legs, []
+    if _pearson_doubt(model) or not is_installed("PearsonSpreadEngine"):
+        exact: Relation = "ceiling" if bound else "equal"
+        routes.append(Route("conditional Black", lambda: conditional_black(model), relation=exact, is_own=True))
+    if bound == "optimal":
+        name = "the best exercise rule"
+        routes.append(Route(name, lambda: under_rule(model, legs.engines_rule()), is_own=True, shares=SHARED_RULE))
+    elif bound and not is_installed("BjerksundStenslandSpreadEngine"):
+        routes.append(Route("exercise rule", lambda: under_rule(model, legs.standard_rule()), is_own=True))
+    return routes
+
+
+def lognormal_routes(legs: SpreadLegs, bound: Bound, law: Lognormal | None = None) -> list[Route]:
+    """The vols and the correlation are those of ``law``, if there is one, and otherwise the market's."""
+    model = LognormalLegs(legs, law)
+    return _native_routes(model, bound, _CLOSED_FORM_OF_WIDTH) + _own_routes(model, bound)
+
+
+def smile_routes(legs: SpreadLegs) -> list[Route]:
+    model = LognormalLegs(legs, accuracy=_SMILE_ACCURACY)
+    smiles = [
+        LegSmile(process.blackVolatility(), legs.expiry, forward)
+        for process, forward in zip(legs.processes, legs.forwards, strict=True)
+    ]
+    if not any(smile.is_skewed() for smile in smiles):
+        return _native_routes(model, None, _SHARP_OF_WIDTH) + _own_routes(model, None)
 
     def copula() -> tuple[float, float]:
-        if skewed:
-            return twin.copula_on_smiles(), twin.tolerance(5e-3, 1e-2)
-        return direct("GaussianCopulaSpreadEngine", 5e-3)()
+        return model.copula_on_smiles(), model.tolerance(_COARSE_OF_WIDTH, _ROUGH_OF_CASH)
 
-    small, large = sorted((twin.s1, twin.s2))
-    other_model = skewed, "it ignores the smiles"
-    invalid = twin.f2 + terms.strike <= 0.0, "not valid where F2 + K <= 0"
-    extreme = not 1e-3 <= small <= large <= 1.0 or large > 10.0 * small, "unreliable at these vols"
-    wide = large > 0.6, extreme[1]
-    tight = abs(twin.rho) > 0.96, "unreliable this near correlation +-1"
-    beyond_pearson = (
-        abs(twin.rho) > 0.995 or not 1e-3 <= small <= large <= 2.0,
-        "unreliable at these vols or correlation",
+    doubt = first_doubt(
+        (any(smile.has_arbitrage() for smile in smiles), "it doesn't repair arbitrage"),
+        (not model.has_one_clock, "it reads the surfaces on the curve's clock"),
     )
-    suffix = "" if terms.payoff == "plain" else " (tight spread)"
-    pearson = Route(
-        "Pearson" + suffix, sharp("PearsonSpreadEngine", 2e-6), first_doubt(other_model, beyond_pearson), exact
-    )
-    choi = Route(
-        "Choi" + suffix,
-        sharp("ChoiBasketEngine", 5e-5, 60.0, 150),
-        first_doubt(other_model, extreme, wide, tight),
-        exact,
-    )
-    copula_doubts = (
-        (not skewed, "a coarse quadrature"),
-        (repaired, "it doesn't repair arbitrage"),
-        (not twin.has_one_clock, "it reads the surfaces on the curve's clock"),
-    )
-    routes = [
-        Route("Kirk", direct("KirkEngine", 1e-2), first_doubt(other_model, invalid, _APPROXIMATE)),
-        Route(
-            "Bjerksund-Stensland", closed_form, first_doubt(other_model), "equal" if bound == "standard" else "floor"
-        ),
-        Route(
-            "operator splitting",
-            direct("OperatorSplittingSpreadEngine", 1e-3),
-            first_doubt(other_model, invalid, _APPROXIMATE),
-        ),
-        pearson,
-        choi,
-        Route("Deng-Li-Zhou", direct("DengLiZhouBasketEngine", 1e-3), first_doubt(other_model, _APPROXIMATE)),
-        Route("Gaussian copula", copula, first_doubt(*copula_doubts, extreme, tight)),
-        Route("grid", direct("Fd2dBlackScholesVanillaEngine", 5e-3), first_doubt(other_model, (True, "a coarse grid"))),
-        Route(
-            "Monte Carlo",
-            twin.simulated,
-            first_doubt(other_model, (large > 1.5, "too few paths for these vols")),
-            exact,
-        ),
-    ]
-    if skewed:
-        routes.append(Route("simulation", lambda: simulated_copula(twin), is_own=True))
-    elif pearson.doubt or not is_installed("PearsonSpreadEngine"):
-        routes.append(Route("conditional Black", twin.conditional_black, "", exact, is_own=True))
-    if bound == "optimal":
-        rule = rule_of(pricer, terms)
-        routes.append(Route("the best exercise rule", lambda: twin.exercise_rule(rule), is_own=True))
-    elif bound and not is_installed("BjerksundStenslandSpreadEngine"):
-        routes.append(Route("exercise rule", twin.exercise_rule, is_own=True))
-    return routes
+    native_copula = Route("Gaussian copula", copula, doubt or _hermite_doubt(model, _COPULA_MOST_STD_DEV))
+    simulated = Route("simulation", lambda: simulated_copula(model, smiles), is_own=True)
+    return [*_native_routes(model, None, _SHARP_OF_WIDTH, native_copula), simulated]

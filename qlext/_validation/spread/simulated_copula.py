@@ -7,16 +7,20 @@ import QuantLib as ql
 import scipy
 
 from qlext._validation import simulation
-from qlext._validation.spread.twin import Twin
-from qlext.formulas._arrays import Array
+from qlext._validation.simulation import Array
+from qlext._validation.spread.lognormal import LognormalLegs
 
-_PATHS = 1_000_000
+_PATHS = 1_000_000  # about a second's work
 _STRIKES = 2000  # on each side of the forward
-_FURTHEST = 30.0  # in log-strike
-_WORTHLESS = 6.0  # deviations out
+_FURTHEST = 30.0  # in log-strike. A surface whose strikes go further is taken to be a formula
+_WORTHLESS = 6.0  # standard deviations out, where the chance of exercise is 1e-9
+_FLAT = 1e-10  # a smile whose standard deviations differ by less is flat, but for rounding
+_NEGATIVE_MASS = 1e-6  # a probability below minus this is an arbitrage, and not rounding in a call spread
+_CELL = 0.005  # of a leg's width: about the gap between strikes near the forward
+_GRID_ERROR = 2e-4  # of the width or the cash amount; an allowance, set by experiment, for the grid of strikes
 
 
-class _Vanillas:
+class LegSmile:
     """Undiscounted calls at every strike, with the wings that `SmileSpreadEngine` is defined to have."""
 
     def __init__(self, surface: ql.BlackVolTermStructureHandle, expiry: ql.Date, forward: float) -> None:
@@ -24,6 +28,24 @@ class _Vanillas:
         self._limits = max(surface.minStrike(), 0.0), surface.maxStrike()
         self._start = min(max(forward, self._limits[0]), self._limits[1])
         self.std_dev = self._std_dev(self._start)
+        self._quotes = {side: self._quoted(side, self._strikes(side)) for side in (-1, 1) if self.std_dev}
+
+    def _strikes(self, side: int) -> list[float]:
+        """Outward from the forward, and densest near it."""
+        reach = math.asinh(min(_FURTHEST, 300.0 * self.std_dev) / self.std_dev)
+        distances = self.std_dev * np.sinh(np.linspace(0.0, reach, _STRIKES))
+        return (self._start * np.exp(side * distances)).tolist()
+
+    def is_skewed(self) -> bool:
+        return any(np.ptp([self.std_dev, *std_devs]) > _FLAT for _, std_devs in self._quotes.values())
+
+    def has_arbitrage(self) -> bool:
+        """Whether the quoted calls fail to be convex in the strike, or a call spread is worth outside 0 to 1."""
+        quotes = {k: s for strikes, std_devs in self._quotes.values() for k, s in zip(strikes, std_devs, strict=True)}
+        strikes = [k for k in sorted(quotes) if k > 1e-3 * self._forward]  # below that, a call spread is rounding
+        calls = [ql.blackFormula(ql.Option.Call, k, self._forward, quotes[k]) for k in strikes]
+        digitals = np.concatenate([[1.0], -np.diff(calls) / np.diff(strikes), [0.0]])
+        return bool((digitals - np.minimum.accumulate(digitals)).max() > _NEGATIVE_MASS)
 
     def _std_dev(self, strike: float) -> float:
         variance = self._surface.blackVariance(self._expiry, strike, True)
@@ -35,10 +57,8 @@ class _Vanillas:
         """The strikes and deviations outward from the forward, as far as the surface serves."""
         limit, found, std_devs, scores = self._limits[side > 0], [], [], []
         is_formula = not math.exp(-_FURTHEST) < limit / self._forward < math.exp(_FURTHEST)
-        for strike in [
-            *(strike for strike in strikes if side * (limit - strike) > 0.0),
-            *([] if is_formula else [limit]),
-        ]:
+        within = [strike for strike in strikes if side * (limit - strike) > 0.0]
+        for strike in within if is_formula else [*within, limit]:
             try:
                 std_dev = self._std_dev(strike)
             except RuntimeError:
@@ -53,8 +73,10 @@ class _Vanillas:
 
     def _wing(self, side: int, edge: float, strikes: list[float]) -> list[float]:
         """Options on a lognormal variable that has the last quoted option's price and, if it can, its digital's."""
-        quoted, inner = max(self._std_dev(edge), 0.01 * self.std_dev), edge * (1.0 - side * 1e-5 * self.std_dev)
-        price, nearer = (ql.blackFormula(side, k, self._forward, self._std_dev(k)) for k in (edge, inner))
+        quoted = max(self._std_dev(edge), 0.01 * self.std_dev)
+        inner = edge * (1.0 - side * 1e-5 * self.std_dev)  # the other strike of a tight spread
+        price = ql.blackFormula(side, edge, self._forward, self._std_dev(edge))
+        nearer = ql.blackFormula(side, inner, self._forward, self._std_dev(inner))
         if price < 1e-9 * self._forward:
             return [0.0] * len(strikes)
 
@@ -68,7 +90,9 @@ class _Vanillas:
             chance = ql.blackFormulaCashItmProbability(side, edge, forward(s), s)
             return chance - (nearer - price) / abs(edge - inner)
 
-        least, most = min(quoted / 4.0, 2.0), min(4.0 * quoted, max(1.5 * quoted, 3.0), 8.0)
+        # The limits on the wing's standard deviation are part of the engine's definition.
+        least = min(quoted / 4.0, 2.0)
+        most = min(4.0 * quoted, max(1.5 * quoted, 3.0), 8.0)
         if too_likely(least) <= 0.0:
             s = least
         else:
@@ -77,12 +101,10 @@ class _Vanillas:
         return [ql.blackFormula(side, strike, level, s) for strike in strikes]
 
     def calls(self) -> tuple[Array, Array]:
-        """The strikes, which are densest near the forward, and the calls."""
-        reach = math.asinh(min(_FURTHEST, 300.0 * self.std_dev) / self.std_dev)
-        distances, table = self.std_dev * np.sinh(np.linspace(0.0, reach, _STRIKES)), {0.0: self._forward}
-        for side in (-1, 1):
-            strikes = (self._start * np.exp(side * distances)).tolist()
-            quoted, std_devs = self._quoted(side, strikes)
+        """The strikes in order, and the calls."""
+        table = {0.0: self._forward}
+        for side, (quoted, std_devs) in self._quotes.items():
+            strikes = self._strikes(side)
             options = [ql.blackFormula(side, k, self._forward, s) for k, s in zip(quoted, std_devs, strict=True)]
             beyond = [strike for strike in strikes if side * (strike - quoted[-1]) > 0.0]
             for strike, option in zip(quoted + beyond, options + self._wing(side, quoted[-1], beyond), strict=True):
@@ -91,26 +113,34 @@ class _Vanillas:
         return tuple(np.array(sorted(table.items())).T)
 
 
-def simulated_copula(twin: Twin) -> tuple[float, float]:
+def _atom_near(trigger: float, spreads: Array, cell: float) -> float:
+    """The probability that is massed at the trigger. A kink in a smile is such a mass, which the grid blurs."""
+    edges = trigger + cell * np.arange(-2.0, 3.0)
+    far_below, below, above, far_above = np.histogram(spreads, edges)[0] / len(spreads)
+    return max(below - far_below, above - far_above, 0.0)
+
+
+def simulated_copula(model: LognormalLegs, smiles: list[LegSmile]) -> tuple[float, float]:
     """It is run on all the strikes and on every other one, and the tolerance allows for the difference."""
-    normals = simulation.correlated_normals(twin.rho, _PATHS, np.random.default_rng(simulation.SEED))
-    fine, coarse, cell = np.zeros((2, _PATHS)), np.zeros((2, _PATHS)), 0.0
+    legs = model.legs
+    normals = simulation.correlated_normals(model.rho, _PATHS, np.random.default_rng(simulation.SEED))
+    fine, coarse = np.zeros((2, 2, _PATHS))
+    cell = 1e-12 * legs.size
+
+    def estimate(long: Array, short: Array) -> tuple[float, float]:
+        return simulation.estimate(legs.payoff, long - short, legs.f1 - legs.f2, legs.discount, [long - legs.f1])
+
     with np.errstate(all="ignore"):
-        for leg, (asset, forward, weight) in enumerate(zip(twin.assets, twin.forwards, twin.weights, strict=True)):
-            vanillas = _Vanillas(asset.surface.handle, twin.terms.expiry, forward)
-            if vanillas.std_dev == 0.0:
+        for leg, (smile, forward, weight) in enumerate(zip(smiles, legs.forwards, legs.weights, strict=True)):
+            if smile.std_dev == 0.0:
                 fine[leg] = coarse[leg] = weight * forward
                 continue
-            strikes, calls = vanillas.calls()
+            strikes, calls = smile.calls()
             fine[leg] = weight * simulation.from_calls(strikes, calls).at(normals[leg])
             coarse[leg] = weight * simulation.from_calls(strikes[::2], calls[::2]).at(normals[leg])
-            cell += 0.005 * weight * forward * vanillas.std_dev
-        (value, tolerance), (rougher, _) = (
-            simulation.estimate(twin.parts, long - short, twin.f1 - twin.f2, twin.discount, [long - twin.f1])
-            for long, short in (fine, coarse)
-        )
-        # A kink in a smile is an atom, which the strikes place only roughly. That matters to a digital struck on one.
-        edges = twin.parts.trigger + (cell + 1e-12 * twin.size) * np.arange(-2.0, 3.0)
-        far_below, below, above, far_above = np.histogram(fine[0] - fine[1], edges)[0] / _PATHS
-        atom = max(below - far_below, above - far_above, 0.0)
-    return value, tolerance + abs(rougher - value) + twin.tolerance(2e-4, 2e-4 + atom)
+            cell += _CELL * weight * forward * smile.std_dev
+        value, tolerance = estimate(*fine)
+        rougher, _ = estimate(*coarse)
+        atom = _atom_near(legs.payoff.trigger, fine[0] - fine[1], cell)
+    grid_error = abs(rougher - value) + model.tolerance(of_width=_GRID_ERROR, of_cash=_GRID_ERROR + atom)
+    return value, tolerance + grid_error
