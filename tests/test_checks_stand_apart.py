@@ -51,10 +51,6 @@ def test_nothing_imports_the_checks():
     assert [(path, found) for path in paths for found in imports_from_qlext(path) if is_a_check(*found)] == []
 
 
-@pytest.mark.parametrize(
-    "path",
-    sorted(CHECKS.glob("*.py")) + sorted(CHECKS.glob("spread/*.py")),
-    ids=lambda path: str(path.relative_to(CHECKS)),
-)
+@pytest.mark.parametrize("path", sorted(CHECKS.rglob("*.py")), ids=lambda path: str(path.relative_to(CHECKS)))
 def test_a_check_imports_no_reader_and_no_pricer(path):
     assert [found for found in imports_from_qlext(path) if not is_allowed(*found)] == []
