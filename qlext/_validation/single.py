@@ -152,7 +152,10 @@ class _OneAsset:
     def tight_spread(self, stencil: str, step: float | None) -> tuple[float, float]:
         """A spread of vanillas on the engine's stencil. Halving its step shows how far it is from the limit."""
         payoff = self.payoff
-        step = step or min(self.default_step, _TIGHT_STEP * self.width)
+        if step is None:
+            step = min(self.default_step, _TIGHT_STEP * self.width)
+            if self.section is not None and self._usable(stencil, step) != stencil:  # at its last quoted strike
+                step *= _CENTRAL_BIAS / _ONE_SIDED_BIAS  # which keeps the allowance for bias as small
         stencil = self._usable(stencil, step)
 
         def replicated(width: float) -> float:
