@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import QuantLib as ql
 
@@ -40,22 +40,3 @@ def engine_class(name: str) -> type:
     if not is_installed(name):
         raise MissingRouteError(f"ql.{name}")
     return getattr(ql, name)
-
-
-def tight_spread(
-    hedge: Callable[[float, str], Any], step: float, slope: str, size: float, bend: float
-) -> tuple[float, float]:
-    """A spread of native options with the engine's own stencil, and how far its width may take it from the limit.
-
-    ``size`` is the discounted amount at stake, and ``bend`` that amount over the underlying's deviation.
-    """
-    for side in (slope, "backward", "forward"):  # one-sided where the strikes end, as the engine is
-        try:
-            value, narrower = (
-                sum(held * native.NPV() for held, native in hedge(width, side)) for width in (step, 0.5 * step)
-            )
-        except RuntimeError as error:
-            failure = str(error)
-            continue
-        return value, 1e-7 * size + 4.0 * abs(value - narrower) + (0.05 if side == "central" else 0.5) * step * bend
-    raise RuntimeError(failure)

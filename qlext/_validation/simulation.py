@@ -20,10 +20,6 @@ _ROUNDING = 1e-12  # relative, in a mean over the paths
 _CONSTANT = 1e-14  # a sample that varies by less than this much of its mean varies only by rounding
 
 
-def paid(parts: Any, underlying: Array) -> Array:
-    return SplitPayoff.paid(parts, underlying)
-
-
 def unseen_allowance(extent: float, paths: int) -> float:
     """What outcomes that no path took could add to a mean, if they lie within ``extent`` of the others."""
     return _UNSEEN_PATHS * float(extent) / paths

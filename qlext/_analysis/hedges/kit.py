@@ -72,10 +72,6 @@ def priced(instrument: ql.Instrument, engine: ql.PricingEngine) -> list[Position
     return [Position(1.0, instrument)]
 
 
-def worth(value: float) -> list[Position]:
-    return [Position(1.0, ql.Stock(ql.QuoteHandle(ql.SimpleQuote(value))))]
-
-
 def starts_late(curve: ql.YieldTermStructureHandle) -> bool:
     return day_of(curve.referenceDate()) > today()
 
