@@ -11,12 +11,7 @@ from qlext._market.correlation import CorrelationLike
 from qlext._market.sources import CurveLike
 from qlext.formulas._kernels import entries
 
-
-class _ClosedForm(KernelMethod):
-    bound = "standard"
-
-
-_pricer = functools.partial(LognormalPricer, _ClosedForm(entries.CLOSED_FORM))
+_pricer = functools.partial(LognormalPricer, KernelMethod(entries.CLOSED_FORM))
 
 
 class BjerksundStenslandSpreadEngine(SpreadEngine):

@@ -34,16 +34,14 @@ class _LowerBound(Method):
     """An `Inversion` too."""
 
     damping: float | None
-    bound: str  # "standard" or "optimal"
+    optimize: bool
 
     def under(self, law: Law, side: float, digital: bool) -> Price:
-        return lambda strike, f1, f2: (
-            lower_bound(law, side, strike, f1, f2, self.damping, self.bound == "optimal").value
-        )
+        return lambda strike, f1, f2: lower_bound(law, side, strike, f1, f2, self.damping, self.optimize).value
 
     def around(self, law: Law, side: float, digital: bool, *trade: float) -> Callable[[Law], Price]:
         strike, f1, f2 = trade
-        if self.bound == "optimal" or abs(f2 + strike) < _NEAR_SWAP * f2:
+        if self.optimize or abs(f2 + strike) < _NEAR_SWAP * f2:
             return lambda other: self.under(other, side, digital)
         bound = lower_bound(law, side, strike, f1, f2, None, False)
         return lambda other: near(bound, other, side)
@@ -53,7 +51,7 @@ class _LowerBound(Method):
 
     def details_under(self, law: Law, side: float, *trade: float) -> dict[str, Any]:
         strike, f1, f2 = trade
-        bound = lower_bound(law, side, strike, f1, f2, self.damping, self.bound == "optimal")
+        bound = lower_bound(law, side, strike, f1, f2, self.damping, self.optimize)
         plane = bound.inversion
         details = {"damping": float(plane.damping[0]), "upper_limit": float(plane.upper_limit), "points": plane.nodes}
         return {"alpha": bound.alpha, "k": bound.k, "legs_swapped": bound.swapped, **details}
@@ -65,7 +63,7 @@ class _LowerBound(Method):
 
     def derivatives(self, inputs: Inputs, smiles: Smiles = FLAT) -> Derivatives:
         """On lognormal legs the standard bound is the closed form, so it has that one's derivatives."""
-        if self.bound == "standard":
+        if not self.optimize:
             return KernelMethod(entries.CLOSED_FORM).derivatives(inputs, smiles)
         return super().derivatives(inputs, smiles)
 
@@ -80,8 +78,9 @@ def _pricer(
     if (correlation is None) == (model is None):
         given = "neither is" if model is None else "both are"
         raise RefusedError(f"of correlation and model, {given} given; give a correlation (lognormal legs) or a model")
-    bound = "optimal" if flag("optimize", optimize) else "standard"
-    method = _LowerBound(bound=bound, damping=None if damping is None else positive("damping", damping))
+    method = _LowerBound(
+        optimize=flag("optimize", optimize), damping=None if damping is None else positive("damping", damping)
+    )
     if model is None:
         return LognormalPricer(method, correlation=correlation, **market)
     return ModelPricer(method, model=model, **market)

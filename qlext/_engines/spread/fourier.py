@@ -24,8 +24,6 @@ _SHARP = 2.0  # variance gamma's rate times time, below which a Fourier series i
 class _Exact:
     """Keeps the last few laws' series. They are known by the law's own values, so none can be out of date."""
 
-    bound = ""
-
     def __init__(self, tolerance: float) -> None:
         self._tolerance, self._lock = tolerance, threading.Lock()
         self._kept: dict[Hashable, ExactSpread] = {}

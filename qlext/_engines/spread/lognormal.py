@@ -51,7 +51,6 @@ class Method(ABC):
     """Undiscounted results from `Inputs`. Only `one_value` is needed, and the rest then follow from it."""
 
     takes_columns = False  # whether it is quick on arrays, so that a book should stack its trades
-    bound = ""
 
     def __init_subclass__(cls) -> None:
         disinherit(cls, Method, "one_value", ("takes_columns", "value", "derivatives", "error"))

@@ -33,9 +33,6 @@ _SAMPLE_POINTS = np.array([[1.0, 0.0, 0.7, 3.0], [0.0, 1.0, -1.3, 2.0]], complex
 class Inversion(Protocol):
     """A Fourier method."""
 
-    @property
-    def bound(self) -> str: ...
-
     def under(self, law: Law, side: float, digital: bool) -> Price: ...
 
     def around(self, law: Law, side: float, digital: bool, *trade: float) -> Callable[[Law], Price]:
