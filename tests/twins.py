@@ -198,11 +198,12 @@ class Twins(RuleBasedStateMachine):
 
 
 class Interrupt(Exception):
-    pass
+    is_expected = False  # a signal can be delivered long after its timer ran out
 
 
 def interrupt(number, frame):
-    raise Interrupt
+    if Interrupt.is_expected:
+        raise Interrupt
 
 
 def despite_observers(action, *arguments):
@@ -317,16 +318,15 @@ class LiveTwins(Twins):
     def tick_until_a_signal(self, pair, which, microseconds, attaches):
         self.may_miss_news = True  # it may land in a screen
         try:
+            Interrupt.is_expected = True
             signal.setitimer(signal.ITIMER_REAL, 1e-6 * microseconds)
             while signal.getitimer(signal.ITIMER_REAL)[0]:
                 self.tick_and_price(pair, which, 2)
                 if attaches:
                     despite_observers(self.attach_afresh, pair)
-            signal.setitimer(signal.ITIMER_REAL, 0.0)
-            with contextlib.nullcontext():  # any signal that is on its way arrives here
-                pass
+            Interrupt.is_expected = False
         except Interrupt:
-            pass
+            Interrupt.is_expected = False
         self.is_busy = False
         self.price(pair)
 
