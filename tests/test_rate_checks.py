@@ -188,6 +188,19 @@ def test_true_cms_prices_pass_at_any_reversion_and_below_the_shift(reversion, st
         leg[0].amount()
 
 
+@pytest.mark.parametrize(("side", "strike"), [(CALL, 0.055), (PUT, 0.008)])
+def test_a_missing_convexity_adjustment_fails_far_from_the_money(side, strike, monkeypatch):
+    market = Market("normal")
+
+    def report():
+        leg = ql.CmsLeg([1.0], schedule(1, "1Y", START), market.long, DAYS)
+        return qlext.cross_validate(digital(leg, market.engine(), "plain", side, strike))
+
+    assert report().ok
+    distort(monkeypatch, swaptions, "convexity_adjustment", lambda found: tuple(0.0 * part for part in found))
+    assert report().verdict == "fail"
+
+
 def test_past_fixings_on_the_bounds_are_read_afresh():
     index = ql.Euribor6M(flat_curve(0.03))
     for day, rate in zip(range(-7, -2), (0.02, 0.04, 0.040001, 0.019999, 0.03), strict=True):

@@ -12,6 +12,8 @@ _STENCILS = {"central": (-0.5, 0.5), "forward": (0.0, 1.0), "backward": (-1.0, 0
 _DEFAULT_STEP = 1e-4  # of the strike, as the manual gives it. Near a kink in the smile, the slope depends on it
 ROUNDING = 1e-7  # of the amount at stake: what differencing two options loses
 NEGLIGIBLE_CHANCE = 1e-9
+# The integral over strikes may be off by this share of itself, and by this share of its size at the money.
+_INTEGRAL_ERROR, _FAR_INTEGRAL = 0.02, 1e-5
 
 
 class TightSpread(NamedTuple):
@@ -110,8 +112,10 @@ def value_by_spreads(market: RateMarket, valuation: Valuation, prices: OptionPri
             if option.plain:
                 paid += option.plain * rate.gain_beyond(option.side, option.strike)
                 deviation = rate.deviation(rate.at_the_money_vol)
-        if option.plain:  # the integral over strikes, of which this is a tenth at the money
-            error += 0.05 * abs(option.plain * rate.adjustment) * deviation**2
+        if option.plain:
+            integral = abs(rate.gain_beyond(option.side, option.strike))
+            least = _FAR_INTEGRAL * abs(rate.adjustment) * deviation**2
+            error += abs(option.plain) * (_INTEGRAL_ERROR * integral + least)
         value += fixing.annuity * paid
         tolerance += abs(fixing.annuity) * error
     return value, tolerance
