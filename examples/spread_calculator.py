@@ -43,13 +43,13 @@ for names, power, limit in ((("vol1", "vol2"), 0.5, 25.0), (("rate", "yield1", "
 # QuantLib's dates are whole days, so any maturity is priced as one year with rates and variances scaled to match.
 years = given.maturity
 try:
-    legs = [
+    first, second = [
         process(spot, vol * math.sqrt(years), given.rate * years, dividend * years)
         for spot, vol, dividend in ((given.spot1, given.vol1, given.yield1), (given.spot2, given.vol2, given.yield2))
     ]
     engines = (
-        qlext.CaldanaFusaiSpreadEngine(*legs, given.correlation, damping=given.damping),
-        qlext.QuadratureSpreadEngine(*legs, given.correlation),
+        qlext.CaldanaFusaiSpreadEngine(first, second, given.correlation, damping=given.damping),
+        qlext.QuadratureSpreadEngine(first, second, given.correlation),
     )
     bound, exact = (qlext.attach(spread_call(given.strike), engine).NPV() for engine in engines)
 except ValueError as error:

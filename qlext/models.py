@@ -12,6 +12,7 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from qlext._arguments import choice, positive, real, wrong_type
 from qlext._errors import RefusedError
@@ -30,7 +31,7 @@ _ANY = {"limits": (-np.inf, np.inf)}
 class Model(Protocol):
     """What the engines need of a model."""
 
-    def characteristic_function(self, u1: Array, u2: Array, t: float) -> Array:
+    def characteristic_function(self, u1: Array, u2: Array, t: float) -> ArrayLike:
         """E[exp(i u1 X1 + i u2 X2)] for the log-returns over ``t`` years, up to drift."""
 
 

@@ -328,3 +328,13 @@ def test_a_negative_value_fails_without_like():
             return -1e-6
 
     assert qlext.cross_validate(vanilla(Negative())).verdict == "fail"
+
+
+def test_a_frozen_value_is_checked_only_while_the_market_still_gives_it():
+    stock = Stock()
+    option = vanilla(qlext.QuadratureEuropeanEngine(stock.process))
+    option.freeze()
+    assert qlext.cross_validate(option).ok
+    stock.spot.setValue(110.0)
+    report = qlext.cross_validate(option)
+    assert report.verdict == "unchecked" and "frozen" in report.rows[0].note

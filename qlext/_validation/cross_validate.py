@@ -1,12 +1,14 @@
 """Prices a trade by independent routes, which read the trade and its market for themselves."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import QuantLib as ql
 
 from qlext._arguments import wrong_type
 from qlext._bridge.engine import PricingEngine, is_built_in
-from qlext._bridge.instrument import require_attachment, suits
+from qlext._bridge.instrument import AttachedInstrument, is_frozen, require_attachment, suits
 from qlext._errors import RefusedError
 from qlext._instruments.cash_settled import CashSettledOption
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
@@ -18,10 +20,11 @@ from qlext._validation.routes import Route
 from qlext._validation.sign import coupon_sign_routes, option_sign_routes
 from qlext._validation.trade import read_trade
 
+_FROZEN = Route("any", None, "the instrument is frozen at a value that today's market doesn't give; unfreeze it")
 _UNKNOWN = Route("any", None, "this engine's market and model are unknown; pass like= a built-in engine")
 
 
-def cross_validate(instrument: ql.Instrument, *, like: PricingEngine | None = None) -> Report:
+def cross_validate(instrument: ql.Instrument | AttachedInstrument, *, like: PricingEngine | None = None) -> Report:
     """Price the same trade, on the same market, by every independent route that applies.
 
     Those are QuantLib's engines and, where none prices the model, a seeded simulation of qlext's own. The report's
@@ -38,7 +41,8 @@ def cross_validate(instrument: ql.Instrument, *, like: PricingEngine | None = No
     if like is not None:
         _require_like(instrument, like)
     value = instrument.NPV()
-    return judge(type(engine).__name__, value, routes_for(instrument, engine if like is None else like, value))
+    report = judge(type(engine).__name__, value, routes_for(instrument, engine if like is None else like, value))
+    return judge(report.engine, value, [_FROZEN]) if report.verdict == "fail" and is_frozen(instrument) else report
 
 
 def _require_like(instrument: Any, like: PricingEngine) -> None:
