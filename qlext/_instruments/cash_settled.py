@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -17,40 +17,44 @@ from qlext._bridge.payoff import read_payoff
 from qlext._bridge.refusals import check_terms
 from qlext._bridge.terms import Contract, OptionTerms, describe, parts_of
 from qlext._instruments.own import OwnInstrument
-from qlext._market.dates import date_of, day_of, iso
-from qlext._market.fixings import FixingsLike
+from qlext._market.dates import DATE_TYPES, DateLike, as_day, date_of, day_of, iso, today
+from qlext._market.fixings import FixingsLike, FixingsReading, FixingTable, require_fixing_days
 
 MAX_LEGS, MAX_DATES, MAX_FIXINGS = 128, 10_000, 100_000
+
+
+def _fixing_days(dates: Any) -> tuple[int, ...]:
+    """In order."""
+    if isinstance(dates, DATE_TYPES):
+        return (as_day("fixing_dates", dates),)
+    if isinstance(dates, str) or not isinstance(dates, Iterable | ql.Schedule):
+        raise wrong_type("fixing_dates", dates, "a date or a sequence of dates, such as ql.Date objects")
+    days: list[int] = []
+    for date in dates:
+        days.append(as_day(f"fixing_dates[{len(days)}]", date))
+        if len(days) > MAX_DATES:
+            raise ValueError(f"fixing_dates has over {MAX_DATES:,} dates; it must have at most that many")
+    if not days:
+        raise ValueError("fixing_dates is empty; it must have at least one date")
+    return tuple(sorted(days))
 
 
 class PriceLeg:
     """``weight`` times the average of one price over ``fixing_dates``.
 
     Args:
-        fixing_dates: ``ql.Date`` objects, such as a ``ql.Schedule``. A date that is listed twice counts twice.
+        fixing_dates: One date or several, such as a ``ql.Schedule`` or a pandas ``DatetimeIndex``. A date that is
+            listed twice counts twice.
         weight: A number of either sign.
-        fixings: Past prices, as a dict by ``ql.Date`` or a ``ql.Index``. Today's is used if it is there.
+        fixings: Past prices, as a dict or a pandas Series by date, or a ``ql.Index``. Today's is used if it is there,
+            and NaN means that it isn't. With an index, a fixing date on one of its holidays is an error.
     """
 
-    def __init__(self, fixing_dates: Iterable[ql.Date], *, weight: float = 1.0, fixings: FixingsLike = None) -> None:
-        dates = [fixing_dates] if isinstance(fixing_dates, ql.Date) else fixing_dates
-        if not isinstance(dates, Iterable | ql.Schedule):
-            raise wrong_type("fixing_dates", dates, "a sequence of ql.Date objects")
-        days: list[int] = []
-        for date in dates:
-            if not isinstance(date, ql.Date) or not day_of(date):
-                raise wrong_type(f"fixing_dates[{len(days)}]", date, "a ql.Date that isn't null")
-            days.append(day_of(date))
-            if len(days) > MAX_DATES:
-                raise ValueError(f"fixing_dates has over {MAX_DATES:,} dates; it must have at most that many")
-        if not days:
-            raise ValueError("fixing_dates is empty; it must have at least one date")
-        if not (isinstance(fixings, Mapping | ql.Index | None) or hasattr(fixings, "iloc")):
-            raise wrong_type("fixings", fixings, "a dict of prices by ql.Date, or a ql.Index")
-        for key in () if isinstance(fixings, ql.Index | None) else fixings.keys():
-            if not isinstance(key, ql.Date):
-                raise wrong_type("a key of fixings", key, "a ql.Date")
-        self._days, self._weight, self._fixings = tuple(sorted(days)), real("weight", weight), fixings
+    def __init__(
+        self, fixing_dates: DateLike | Iterable[DateLike], *, weight: float = 1.0, fixings: FixingsLike = None
+    ) -> None:
+        self._days, self._weight, self._fixings = _fixing_days(fixing_dates), real("weight", weight), fixings
+        self._source = fixings if isinstance(fixings, ql.Index | None) else FixingTable(fixings)
 
     @property
     def fixing_dates(self) -> tuple[ql.Date, ...]:
@@ -78,19 +82,33 @@ class CashTerms(OptionTerms):
     """``expiry`` is the last fixing."""
 
     _days: tuple[tuple[int, ...], ...] = field(default=(), repr=False)
-    _fixings: tuple[FixingsLike, ...] = field(default=(), repr=False, compare=False)
+    _fixings: tuple[FixingTable | ql.Index | None, ...] = field(default=(), repr=False, compare=False)
     _payment: int = field(default=0, repr=False)
 
     @cached_property
-    def _contract(self) -> Contract:
+    def _as_booked(self) -> Contract:
         day = day_of(self.expiry)
         return Contract(parts_of(self), self.strike, day, self._payment, self.weights)
 
+    @cached_property
+    def _indexes(self) -> dict[int, ql.Index]:
+        """By leg."""
+        return {leg: source for leg, source in enumerate(self._fixings) if isinstance(source, ql.Index)}
 
-def schedule_of(terms: OptionTerms) -> tuple[tuple[tuple[int, ...], ...], tuple[FixingsLike, ...]]:
-    """Each leg's fixing days, and its source of past fixings."""
+    @property
+    def _contract(self) -> Contract:
+        """Every price starts from this. Its dates are checked each time, since a calendar gains holidays in silence."""
+        if self._indexes and self._payment >= today():
+            for leg, index in self._indexes.items():
+                require_fixing_days(f"legs[{leg}]", index, self._days[leg])
+        return self._as_booked
+
+
+def schedule_of(terms: OptionTerms) -> tuple[tuple[tuple[int, ...], ...], tuple[FixingsReading, ...]]:
+    """Each leg's fixing days, and its past fixings as they stand now."""
     if isinstance(terms, CashTerms):
-        return terms._days, terms._fixings
+        readings = (source.read() if isinstance(source, FixingTable) else source for source in terms._fixings)
+        return terms._days, tuple(readings)
     return ((day_of(terms.expiry),),) * len(terms.weights), (None,) * len(terms.weights)
 
 
@@ -112,7 +130,7 @@ class CashSettledOption(VanillaGreeks, BasketGreeks, OwnInstrument):
 
     _engines = "qlext.QuadratureBasketEngine, or another of qlext's option engines"
 
-    def __init__(self, payoff: ql.Payoff, legs: Iterable[PriceLeg], *, payment_date: ql.Date | None = None) -> None:
+    def __init__(self, payoff: ql.Payoff, legs: Iterable[PriceLeg], *, payment_date: DateLike | None = None) -> None:
         super().__init__()
         if not isinstance(payoff, ql.Payoff) or isinstance(payoff, ql.BasketPayoff):
             raise wrong_type("payoff", payoff, "a payoff on one number, such as a ql.PlainVanillaPayoff")
@@ -131,12 +149,10 @@ class CashSettledOption(VanillaGreeks, BasketGreeks, OwnInstrument):
             if not 0 < count <= most:
                 raise ValueError(f"legs has {count:,} {what}; it must have at least 1 and at most {most:,}")
         last = max(map(max, days))
-        if not isinstance(payment_date, ql.Date | None):
-            raise wrong_type("payment_date", payment_date, "a ql.Date")
-        payment = last if payment_date is None else day_of(payment_date)
+        payment = last if payment_date is None else as_day("payment_date", payment_date)
         if payment < last:
-            raise ValueError(f"payment_date is {payment_date!r}; it must be on or after the last fixing, {iso(last)}")
-        sources, weights = tuple(leg.fixings for leg in legs), tuple(leg.weight for leg in legs)
+            raise ValueError(f"payment_date is {iso(payment)}; it must be on or after the last fixing, {iso(last)}")
+        sources, weights = tuple(leg._source for leg in legs), tuple(leg.weight for leg in legs)
         found: dict[str, Any] = vars(read_payoff(payoff)) | {"expiry": ql.Date(last), "weights": weights}
         self._terms = CashTerms(**found, _days=days, _fixings=sources, _payment=payment)
         self._given = {"payoff": payoff, "legs": legs, "payment_date": payment_date}

@@ -2,7 +2,7 @@
 
 import datetime
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -76,6 +76,11 @@ def as_day(name: str, value: object) -> int:
 def _require_year(name: str, value: object, year: int) -> None:
     if not _FIRST_YEAR <= year <= _LAST_YEAR:
         raise ValueError(f"{name} is {value}; it must be in QuantLib's range, the years {_FIRST_YEAR} to {_LAST_YEAR}")
+
+
+def is_by_date(value: object) -> bool:
+    """Whether it is a dict or a pandas Series, whose keys are then taken to be dates."""
+    return isinstance(value, Mapping) or (hasattr(value, "iloc") and not hasattr(value, "columns"))
 
 
 def today() -> int:
