@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import itertools
 import numbers
 from collections.abc import Hashable, Mapping, Sequence, Sized
 from typing import Any, TypeAlias
@@ -11,14 +12,25 @@ import QuantLib as ql
 
 from qlext._arguments import real, wrong_type
 from qlext._errors import PricingError
-from qlext._market.dates import day_of
+from qlext._market.dates import as_day, is_by_date, iso
 from qlext._market.sources import Parameter, Quote, QuoteLike
 from qlext.formulas._arrays import Array
 
-CorrelationLike: TypeAlias = QuoteLike | Mapping[ql.Date, QuoteLike]
+CorrelationLike: TypeAlias = QuoteLike | Mapping[Any, QuoteLike]  # by date; or a pandas Series
 MatrixLike: TypeAlias = CorrelationLike | ql.Matrix | Array | Sequence[Sequence[CorrelationLike]] | None
 
 _ROUNDING = 1e-12
+
+
+def _by_day(name: str, table: Any) -> dict[int, Parameter]:
+    points: dict[int, Parameter] = {}
+    for date, entry in table.items():
+        day = as_day(f"a key of {name}", date)
+        point = Parameter(f"{name}[{iso(day)}]", entry, -1.0, 1.0)
+        first = points.setdefault(day, point)
+        if first is not point and (first.constant != point.constant or first.quote != point.quote):
+            raise ValueError(f"{name} gives {iso(day)} twice, with different values; give it once")
+    return points
 
 
 class Correlation:
@@ -26,16 +38,12 @@ class Correlation:
 
     def __init__(self, value: Any, name: str = "correlation") -> None:
         self._days: list[int] = []
-        if not isinstance(value, Mapping) and not hasattr(value, "iloc"):
-            self._points = [Parameter(name, value, -1.0, 1.0, ", or a dict of them by ql.Date")]
+        if not is_by_date(value):
+            self._points = [Parameter(name, value, -1.0, 1.0, ", or a dict of them by date")]
         elif not len(value):
             raise ValueError(f"{name} is empty; it must have at least one date")
         else:
-            by_day = {}
-            for date, entry in value.items():
-                if not isinstance(date, ql.Date):
-                    raise wrong_type(f"a key of {name}", date, "a ql.Date")
-                by_day[day_of(date)] = Parameter(f"{name}[{date.ISO()}]", entry, -1.0, 1.0)
+            by_day = _by_day(name, value)
             self._days = sorted(by_day)
             self._points = [by_day[day] for day in self._days]
         self.quotes = [point.quote for point in self._points if point.quote]
@@ -64,26 +72,22 @@ class Correlation:
         return min(max(sum(share * point.value() for share, point in self._shares(day)), -1.0), 1.0)
 
 
-def _rows(value: Any, size: int) -> list[list[Any]]:
+def _as_lists(value: Any) -> Any:
+    """A matrix of any kind as nested lists. Anything else is left as it is."""
     if hasattr(value, "iloc") and hasattr(value, "columns"):
         if not value.index.equals(value.columns):
             raise ValueError("correlation has rows and columns whose labels don't line up; give them one order")
         value = value.to_numpy()
     if isinstance(value, ql.Matrix):
         value = [[value[i][j] for j in range(value.columns())] for i in range(value.rows())]
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    if not isinstance(value, list | tuple):
-        if value is None and size == 1:
-            return [[1.0]]
-        if value is None or size != 2:
-            raise wrong_type("correlation", value, f"a {size} x {size} matrix, for {size} process{'es' * (size > 1)}")
-        return [[1.0, value], [value, 1.0]]
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _require_square(value: Sequence[Any], size: int) -> None:
     lengths = [len(row) if isinstance(row, Sized) else 1 for row in value]
     if lengths != [size] * size or not all(isinstance(row, list | tuple | np.ndarray) for row in value):
         shape = f"{len(lengths)} x {lengths[0]}" if len(set(lengths)) == 1 else f"rows of {lengths} entries"
         raise ValueError(f"correlation has the wrong size, {shape}; it must be {size} x {size}, a row for each process")
-    return [list(row) for row in value]
 
 
 def require_possible(matrix: Array, where: str = "") -> None:
@@ -94,19 +98,52 @@ def require_possible(matrix: Array, where: str = "") -> None:
         )
 
 
+def _without_rounding(name: str, entry: object) -> float:
+    """A computed correlation may be just beyond 1."""
+    if abs(number := real(name, entry)) > 1.0 + _ROUNDING:
+        real(name, entry, -1.0, 1.0)
+    return min(max(number, -1.0), 1.0)
+
+
+def _on_every_pair(correlation: float, size: int) -> Array:
+    if (size - 1) * correlation < -1.0 - _ROUNDING:
+        raise PricingError(
+            f"correlation is {correlation:.15g}, which is impossible for every pair of {size} legs; it must be at "
+            f"least -1/{size - 1}, or else a matrix"
+        )
+    matrix = np.full((size, size), correlation)
+    np.fill_diagonal(matrix, 1.0)
+    return matrix
+
+
 class CorrelationMatrix:
+    """From a matrix, or from one correlation that stands for every pair."""
+
     def __init__(self, value: MatrixLike, size: int) -> None:
-        rows, is_one = _rows(value, size), not isinstance(value, list | tuple | np.ndarray | ql.Matrix)
-        self._fixed = np.zeros((size, size))
+        self._fixed = np.eye(size)
+        self._common: Correlation | None = None  # a quoted or dated one for every pair
         self.moving: dict[tuple[int, int], Correlation] = {}
+        self.quotes: list[Quote] = []
+        given = _as_lists(value)
+        if isinstance(given, list | tuple):
+            self._take_entries(given, size)
+        elif isinstance(given, numbers.Real):
+            self._fixed = _on_every_pair(_without_rounding("correlation", given), size)
+        elif given is not None:
+            self._common = Correlation(given)
+            self.moving = dict.fromkeys(itertools.permutations(range(size), 2), self._common)
+            self.quotes = self._common.quotes
+        elif size > 1:
+            raise wrong_type("correlation", None, f"one for every pair of processes, or a {size} x {size} matrix")
+
+    def _take_entries(self, rows: Sequence[Any], size: int) -> None:
+        _require_square(rows, size)
         for i, j in np.ndindex(size, size):
-            entry, name = rows[i][j], "correlation" if is_one and size == 2 else f"correlation[{i}][{j}]"
-            if not isinstance(entry, numbers.Real):
-                self.moving[i, j] = Correlation(entry, name)
-            elif abs(real(name, entry)) > 1.0 + _ROUNDING:
-                real(name, entry, -1.0, 1.0)
+            entry, name = rows[i][j], f"correlation[{i}][{j}]"
+            if isinstance(entry, numbers.Real):
+                self._fixed[i, j] = _without_rounding(name, entry)
             else:
-                self._fixed[i, j] = min(max(float(entry), -1.0), 1.0)
+                self.moving[i, j] = Correlation(entry, name)
         self.quotes = [quote for entry in self.moving.values() for quote in entry.quotes]
         if not self.moving:
             self._fixed = self._checked(self._fixed)
@@ -125,6 +162,8 @@ class CorrelationMatrix:
 
     def value(self, day: int) -> Array:
         """The caller mustn't change it."""
+        if self._common is not None:
+            return _on_every_pair(self._common.value(day), len(self._fixed))
         if not self.moving:
             return self._fixed
         matrix = self._fixed.copy()
