@@ -23,6 +23,12 @@ _set_engine, _freeze, _unfreeze = (
 
 
 def wrong_instrument(instrument: ql.Instrument, engine: PricingEngine) -> RefusedError:
+    if isinstance(instrument, ql.DiscreteAveragingAsianOption):
+        return RefusedError(
+            "instrument is a DiscreteAveragingAsianOption, whose fixing dates and running sum QuantLib doesn't show; "
+            'book it as a qlext.CashSettledOption, as in the recipe "An Asian option from a running sum" in '
+            "docs/recipes.md"
+        )
     return RefusedError(
         f"instrument is a {type(instrument).__name__}; for {type(engine).__name__} it must be a "
         f"{engine.instrument_type.__name__}"
