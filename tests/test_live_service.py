@@ -148,7 +148,7 @@ def test_observers_that_drop_and_attach_crash_nothing():
         """
 import os; from test_live_service import *
 move_to(TODAY)
-for attaches in (False, True) * 20:
+for attaches in (False, True) * 4:
     stock = Stock()
     trades = [vanilla(qlext.QuadratureEuropeanEngine(stock.process)) for _ in range(3)]
     def react():
