@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qlext._bridge.terms import OptionTerms, contract_of
+from qlext._engines.basket.legs import BasketLegs
 from qlext._engines.basket.pricer import BasketPricer
 from qlext._engines.pricer import AnyRecord, Pricer, Trade
 from qlext._errors import RefusedError
@@ -13,6 +14,7 @@ from qlext._instruments.cash_settled import CashTerms, schedule_of
 from qlext._market.asset import Asset
 from qlext._market.correlation import CorrelationMatrix
 from qlext._market.dates import today
+from qlext._market.futures import FuturesCurve
 from qlext._market.sources import Discounting
 
 
@@ -39,4 +41,5 @@ class OneDatePricer(Pricer[OptionTerms, Trade, AnyRecord]):
         if contract_of(terms).expiry > today():
             return self
         independent = CorrelationMatrix(np.eye(len(self.assets)), len(self.assets))
-        return BasketPricer(self.assets, independent, self.discounting, normal=True)
+        curves = [FuturesCurve.of_asset(asset) for asset in self.assets]
+        return BasketPricer(BasketLegs(curves, independent, self.discounting.curve().handle), normal=True)

@@ -5,6 +5,7 @@ there is no variance.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -83,9 +84,13 @@ def _day_risk(asset: Asset, day: int, forward: float, std_dev: float, normal: bo
     )
 
 
-def strip_risk(asset: Asset, days: Array, span: int, found: Array, std_devs: Array, normal: bool) -> Array:
-    """Days x the fields of `LognormalRisk`, which are 0 beyond the leg's ``span``."""
-    table = np.zeros((len(days), len(LognormalRisk._fields)))
-    for column, market in enumerate(zip(days[:span].tolist(), found.tolist(), std_devs.tolist(), strict=False)):
-        table[column] = _day_risk(asset, *market, normal)
-    return table
+def strips_risk(
+    assets: Sequence[Asset], days: Array, spans: Sequence[int], found: Array, std_devs: Array, normal: bool
+) -> LognormalRisk:
+    """Each field is assets x days, as the forwards ``found`` and ``std_devs`` are, and is 0 beyond an asset's span."""
+    table = np.zeros((len(assets), len(days), len(LognormalRisk._fields)))
+    for row, (asset, span) in enumerate(zip(assets, spans, strict=True)):
+        markets = zip(days[:span].tolist(), found[row].tolist(), std_devs[row].tolist(), strict=False)
+        for column, market in enumerate(markets):
+            table[row, column] = _day_risk(asset, *market, normal)
+    return LognormalRisk(*table.transpose(2, 0, 1))

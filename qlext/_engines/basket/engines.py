@@ -3,30 +3,20 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import QuantLib as ql
 
-from qlext._arguments import count, wrong_type
+from qlext._engines.basket.legs import BasketLegs, ProcessesLike
 from qlext._engines.basket.pricer import BasketPricer
 from qlext._engines.built_in import BuiltInEngine
 from qlext._instruments.cash_settled import MAX_LEGS
-from qlext._market.asset import Asset, Process
-from qlext._market.correlation import CorrelationMatrix, MatrixLike
-from qlext._market.sources import CurveLike, Discounting
+from qlext._market.correlation import MatrixLike
+from qlext._market.sources import CurveLike
 
 
-def _pricer(
-    normal: bool, processes: Sequence[Process], correlation: MatrixLike, discount_curve: CurveLike | None
-) -> BasketPricer:
-    listed = [processes] if isinstance(processes, ql.GeneralizedBlackScholesProcess) else processes
-    if not isinstance(listed, Iterable) or iter(listed) is listed:
-        raise wrong_type("processes", processes, "a list of Black-Scholes processes")
-    count("the number of processes", len(listed), MAX_LEGS)
-    assets = [Asset(f"processes[{leg}]", process, signed=normal) for leg, process in enumerate(listed)]
-    matrix = CorrelationMatrix(correlation, len(assets))
-    return BasketPricer(assets, matrix, Discounting(discount_curve, assets[0].rates), normal)
+def _pricer(normal: bool, **market: Any) -> BasketPricer:
+    return BasketPricer(BasketLegs.from_arguments(**market, signed=normal), normal)
 
 
 class _BasketEngine(BuiltInEngine):
@@ -35,26 +25,36 @@ class _BasketEngine(BuiltInEngine):
     weighted: ClassVar[bool] = True
     max_assets: ClassVar[int] = MAX_LEGS
 
-    processes: Sequence[Process]
+    processes: ProcessesLike
     correlation: MatrixLike
     discount_curve: CurveLike | None
+    contract_decay: float
 
 
 class QuadratureBasketEngine(_BasketEngine):
     """Lognormal legs, for a `CashSettledOption`, or a ``ql.BasketOption`` with any weights.
 
     Args:
-        processes: A Black-Scholes process for each leg. Each vol is read at that date's forward.
+        processes: For each leg, a Black-Scholes process or a futures curve. A curve is a dict of processes by the
+            last date on which each contract is observed. Each vol is read at that date's forward.
         correlation: Between the legs' moves from one fixing date to the next: a ``ql.Matrix``, an array, or
             nested lists of numbers and quotes. Two legs may have just one, and one leg needs none.
         discount_curve: The curve to discount on, if not the first process's.
+        contract_decay: Two contracts' correlation is their legs' times exp(-contract_decay * years between their
+            keys). A plain process's key is its leg's last fixing date.
     """
 
     def __init__(
-        self, processes: Sequence[Process], correlation: MatrixLike = None, *, discount_curve: CurveLike | None = None
+        self,
+        processes: ProcessesLike,
+        correlation: MatrixLike = None,
+        *,
+        discount_curve: CurveLike | None = None,
+        contract_decay: float = 0.0,
     ) -> None:
         pricer = functools.partial(_pricer, normal=False)
-        super().__init__(pricer, processes=processes, correlation=correlation, discount_curve=discount_curve)
+        legs = {"processes": processes, "correlation": correlation}
+        super().__init__(pricer, **legs, discount_curve=discount_curve, contract_decay=contract_decay)
 
 
 class BachelierBasketEngine(_BasketEngine):
@@ -64,7 +64,13 @@ class BachelierBasketEngine(_BasketEngine):
     """
 
     def __init__(
-        self, processes: Sequence[Process], correlation: MatrixLike = None, *, discount_curve: CurveLike | None = None
+        self,
+        processes: ProcessesLike,
+        correlation: MatrixLike = None,
+        *,
+        discount_curve: CurveLike | None = None,
+        contract_decay: float = 0.0,
     ) -> None:
         pricer = functools.partial(_pricer, normal=True)
-        super().__init__(pricer, processes=processes, correlation=correlation, discount_curve=discount_curve)
+        legs = {"processes": processes, "correlation": correlation}
+        super().__init__(pricer, **legs, discount_curve=discount_curve, contract_decay=contract_decay)

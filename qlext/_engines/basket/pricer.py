@@ -1,6 +1,5 @@
 """Reads a weighted sum of fixings from its processes."""
 
-import bisect
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -8,106 +7,72 @@ from typing import Any
 import numpy as np
 
 from qlext._bridge.terms import OptionTerms, contract_of, payoff_details
+from qlext._engines.basket.contracts import Contracts, observed
+from qlext._engines.basket.legs import BasketLegs, Unfixed
 from qlext._engines.basket.record import BasketRecord, BasketRisk
 from qlext._engines.basket.timetable import Timetable, timetable
 from qlext._engines.pricer import ByCorrelation, Pricer
-from qlext._errors import PricingError, RefusedError
-from qlext._instruments.cash_settled import CashTerms, is_one_date, schedule_of
-from qlext._market.asset import Asset, LognormalRisk
-from qlext._market.correlation import CorrelationMatrix
-from qlext._market.dates import iso, today
-from qlext._market.fixings import known_fixing
-from qlext._market.sources import Discounting, Settlement
-from qlext._market.strips import strip_risk
+from qlext._errors import PricingError
+from qlext._instruments.cash_settled import is_one_date
+from qlext._market.dates import NEVER, iso, today
+from qlext._market.strips import strips_risk
 from qlext._market.view import Market
 from qlext.formulas._arrays import Array
 from qlext.formulas._basket.option import Payoff, quick_value
 
 
-def _seasoned(terms: OptionTerms, now: int) -> tuple[Timetable, Array, float]:
-    """The fixings to come, each leg's weight on one fixing, and the part of the sum that is known."""
-    schedule, sources = schedule_of(terms)
-    units = [weight / len(days) for weight, days in zip(terms.weights, schedule, strict=True)]
-    if min(schedule)[0] > now:
-        return timetable(schedule), np.array(units), 0.0
-    known, unfixed = 0.0, []
-    for leg, (days, source) in enumerate(zip(schedule, sources, strict=True)):
-        past = (known_fixing(f"legs[{leg}]", source, day, now) for day in days[: bisect.bisect_right(days, now)])
-        found = [fixing for fixing in past if fixing is not None]
-        known += terms.weights[leg] * (sum(found) / len(days)) if found else 0.0
-        unfixed.append(days[len(found) :])
-    return timetable(tuple(unfixed)), np.array(units), known
-
-
 class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
-    def __init__(
-        self, assets: Sequence[Asset], correlation: CorrelationMatrix, discounting: Discounting, normal: bool
-    ) -> None:
-        self.assets, self.correlation, self.discounting, self.normal = assets, correlation, discounting, normal
-        self.has_correlation = len(assets) == 2
+    def __init__(self, legs: BasketLegs, normal: bool) -> None:
+        self.legs, self.normal = legs, normal
+        self.has_correlation = len(legs.curves) == 2
+        is_quick = not normal and 3 <= len(legs.curves) <= 4 and all(curve.is_plain for curve in legs.curves)
+        self._quick_assets = [curve.assets[0] for curve in legs.curves] if is_quick else []
 
     def check(self, terms: OptionTerms, engine: str) -> None:
-        if len(terms.weights) != len(self.assets):
-            what = "legs" if isinstance(terms, CashTerms) else "weights"
-            raise RefusedError(
-                f"the option has {len(terms.weights)} {what}; for this {engine} it must have {len(self.assets)}, one "
-                "for each process"
-            )
+        self.legs.check(terms, engine)
 
     def shockable(self) -> Sequence[tuple[str, object]]:
-        found = [part for asset in self.assets for part in asset.shockable()]
-        quoted = [("correlation", quote.handle) for quote in self.correlation.quotes]
-        return [*found, ("rate", self.discounting.curve().handle), *quoted]
+        return self.legs.shockable()
 
     def trade(self, terms: OptionTerms) -> OptionTerms:
         return terms
 
-    def _require_rising(self, table: Timetable, std_devs: Array) -> None:
+    def _require_rising(self, contracts: Contracts, table: Timetable, std_devs: Array) -> None:
         falls = std_devs[..., 1:] < std_devs[..., :-1] * (1.0 - 1e-12)
         if falls.any():
-            *scenario, leg, step = map(int, np.unravel_index(falls.argmax(), falls.shape))
-            before, after = std_devs[(*scenario, leg)][step : step + 2] ** 2
+            *scenario, contract, step = map(int, np.unravel_index(falls.argmax(), falls.shape))
+            before, after = std_devs[(*scenario, contract)][step : step + 2] ** 2
+            name, leg = self.legs.assets(contracts)[contract].name, contracts.leg[contract]
             where = f"in scenario {scenario[0]} " if scenario else ""
             raise PricingError(
-                f"{self.assets[leg].name}: {where}the variance of leg {leg} falls from {before:.6g} on "
+                f"{name}: {where}the variance of leg {leg} falls from {before:.6g} on "
                 f"{iso(table.days.item(step))} to {after:.6g} on {iso(table.days.item(step + 1))}; it must not fall, "
                 "so repair the surface"
             )
 
-    def _payment_day(self, payment: int) -> int:
-        """Cash that arrives before the discount curve starts isn't discounted."""
-        return max(payment, self.discounting.curve().reference_day())
-
     def read(self, trades: OptionTerms, market: Market, risk: bool = False) -> BasketRecord:
-        contract = contract_of(trades)
-        self.check(trades, "engine")  # its processes may have been assigned since
-        table, units, known = _seasoned(trades, today())
-        forwards, std_devs = market.strips(self.assets, table.days, table.spans, self.normal)
+        contract, unfixed = contract_of(trades), self.legs.unfixed(trades)
+        table, assets = timetable(unfixed.contracts.days), self.legs.assets(unfixed.contracts)
+        forwards, std_devs = market.strips(assets, table.days, table.spans, self.normal)
         if len(table.days) > 1:
-            self._require_rising(table, std_devs)
-        try:
-            discount = market.discount(self.discounting, contract.payment)
-        except PricingError:
-            discount = market.discount(self.discounting, self._payment_day(contract.payment))
-        terms = contract.parts, table, units, known
-        correlation = market.correlations(self.correlation, contract.expiry)
-        record = BasketRecord(*terms, forwards, std_devs, correlation, discount, self.normal)
+            self._require_rising(unfixed.contracts, table, std_devs)
+        discount = self.legs.discount(trades, market)
+        correlation = market.correlations(self.legs.correlation, contract.expiry)
+        record = BasketRecord(contract.parts, table, *unfixed, forwards, std_devs, correlation, discount, self.normal)
         return self.with_risk(trades, record) if risk else record
 
     def price(self, terms: OptionTerms) -> tuple[float, Any]:
         """Three or four legs on one date go without the record where they can, which halves the time."""
         contract = contract_of(terms)
         parts, day, payment, weights = contract.parts, contract.expiry, contract.payment, contract.weights
-        if not self.normal and 3 <= len(weights) == len(self.assets) <= 4 and is_one_date(terms) and day > today():
+        if len(weights) == len(self._quick_assets) and is_one_date(terms) and day > today():
             try:
-                legs, discount = (
-                    [asset.lognormal(day) for asset in self.assets],
-                    self.discounting.curve().discount(payment),
-                )
+                legs = [asset.lognormal(day) for asset in self._quick_assets]
+                discount = self.legs.discounting(terms).curve().discount(payment)
             except PricingError:  # it may be before a curve starts
                 return super().price(terms)
             amounts = [(weight * forward, std_dev) for weight, (forward, std_dev) in zip(weights, legs, strict=True)]
-            correlation = self.correlation.value(day)
+            correlation = self.legs.correlation.value(day)
             if (
                 value := quick_value(Payoff(parts.side, parts.trigger, parts.plain, parts.cash), amounts, correlation)
             ) is not None:
@@ -118,21 +83,21 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
         if type(reading) is not tuple:
             return super().record_of(terms, reading)
         (legs, correlation, discount), contract = reading, contract_of(terms)
-        table, market = timetable(schedule_of(terms)[0]), np.array(legs)
-        fixed = contract.parts, table, np.array(terms.weights), 0.0
+        day = contract.expiry
+        contracts = observed(((NEVER,),) * len(legs), ((day,),) * len(legs), 0.0)
+        unfixed, market = Unfixed(contracts, np.array(terms.weights), 0.0), np.array(legs)
+        fixed = contract.parts, timetable(contracts.days), *unfixed
         return BasketRecord(*fixed, market[:, :1], market[:, 1:], correlation, discount, False)
 
     def with_risk(self, terms: OptionTerms, reading: BasketRecord | None) -> BasketRecord:
         record: BasketRecord = self.record_of(terms, reading)
-        table, payment = record.table, contract_of(terms).payment
-        rows = zip(self.assets, table.spans, record.forwards, record.std_devs, strict=True)
-        legs = np.array([strip_risk(asset, table.days, span, f, s, self.normal) for asset, span, f, s in rows])
-        is_near = payment < self._payment_day(payment)
-        settlement = Settlement(0.0, 0.0) if is_near else self.discounting.settlement(payment)
-        return dataclasses.replace(record, risk=BasketRisk(LognormalRisk(*legs.transpose(2, 0, 1)), settlement))
+        table, assets = record.table, self.legs.assets(record.contracts)
+        strips = strips_risk(assets, table.days, table.spans, record.forwards, record.std_devs, self.normal)
+        return dataclasses.replace(record, risk=BasketRisk(strips, self.legs.settlement(terms)))
 
     def details(self, terms: OptionTerms, record: BasketRecord) -> dict[str, Any]:
-        return {**payoff_details(terms), "weights": terms.weights, **record.details()}
+        fixings = self.with_risk(terms, record).fixings()
+        return {**payoff_details(terms), "weights": terms.weights, **record.details(), "fixings": fixings}
 
     def by_correlation(self, terms: OptionTerms) -> ByCorrelation:
         record = self.record(terms)
@@ -142,4 +107,4 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
         def value(rho: float) -> float:
             return float(dataclasses.replace(record, correlation=np.array([[1.0, rho], [rho, 1.0]])).value())
 
-        return ByCorrelation(value, size * (1e-13 if self.normal or len(record.table.leg) <= 2 else 1e-9))
+        return ByCorrelation(value, size * (1e-13 if self.normal or len(record.table.contract) <= 2 else 1e-9))

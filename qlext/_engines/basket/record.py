@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlext._bridge.terms import Parts
+from qlext._engines.basket.contracts import Contracts
+from qlext._engines.basket.rows import fixing_rows
 from qlext._engines.basket.timetable import Timetable, by_term, exposures
 from qlext._engines.pricer import Record
 from qlext._errors import PricingError
@@ -19,17 +21,23 @@ _SMILE_STEP = 2e-3  # relative, in a leg's deviations
 
 
 class BasketRisk(NamedTuple):
-    legs: LognormalRisk  # each field is legs x days
+    strips: LognormalRisk  # each field is contracts x days
     settlement: Settlement
 
 
 class _Slopes(NamedTuple):
-    """Derivatives of the undiscounted value, as legs x days."""
+    """Derivatives of the undiscounted value, as contracts x days."""
 
     terms: BasketDerivatives
     per_forward: Array
     per_std_dev: Array
-    per_correlation: Array  # legs x legs
+    per_correlation: Array  # contracts x contracts
+
+
+def _require_finite(greeks: dict[str, Any]) -> None:
+    for name, greek in greeks.items():
+        if not np.isfinite(greek).all():
+            raise PricingError(f"{name} is {greek}; check the market data")
 
 
 @dataclasses.dataclass(slots=True)
@@ -38,17 +46,18 @@ class BasketRecord(Record):
 
     parts: Parts
     table: Timetable
-    units: Array  # each leg's weight on one fixing
+    contracts: Contracts
+    units: Array  # each contract's weight on one fixing
     known: float  # the part of the sum that has fixed
-    forwards: Array  # legs x days
+    forwards: Array  # contracts x days
     std_devs: Array
-    correlation: Array
+    correlation: Array  # legs x legs
     discount: Numbers
     normal: bool
     risk: BasketRisk | None = None
 
     def steps(self) -> Array:
-        """The deviation that each leg gains between neighbouring days."""
+        """The deviation that each contract gains between neighbouring days."""
         variances = self.std_devs * self.std_devs
         variances[:, 1:] -= variances[:, :-1].copy()
         return np.sqrt(np.maximum(variances, 0.0))
@@ -56,16 +65,24 @@ class BasketRecord(Record):
     def _exposures(self) -> Array:
         return exposures(self.table, np.ones_like(self.forwards) if self.normal else self.forwards)
 
+    def _term_correlation(self) -> Array:
+        return self.contracts.correlation(self.correlation)[self.table.contract][:, self.table.contract]
+
+    def _in_contract(self) -> Array:
+        """Contracts x terms: 1 where the term is that contract's."""
+        return (self.table.contract == np.arange(len(self.units))[:, None]).astype(float)
+
     def _option(self, parts: Parts | None = None) -> LognormalSum | NormalSum:
         (side, trigger, plain, cash, _), table = parts or self.parts, self.table
         payoff = Payoff(side, trigger - self.known, plain, cash)
-        if not len(table.leg):
+        if not len(table.contract):
             return NormalSum(payoff, np.zeros(0), np.zeros(0), np.zeros((0, 0)))
-        if len(table.days) == 1 and len(table.leg) == len(self.units) and not self.normal:  # the same, in fewer steps
+        if len(table.days) == 1 and not self.normal:  # the same, in fewer steps
             amounts = self.units * table.counts[:, 0] * self.forwards[:, 0]
-            return LognormalSum(payoff, amounts, amounts, self.std_devs * self.std_devs.T * self.correlation)
-        units, loadings = self.units[table.leg], self._exposures() * self.steps()[table.leg]
-        covariance = (loadings @ loadings.T) * self.correlation[table.leg][:, table.leg]
+            covariance = self.std_devs * self.std_devs.T * self.contracts.correlation(self.correlation)
+            return LognormalSum(payoff, amounts, amounts, covariance)
+        units, loadings = self.units[table.contract], self._exposures() * self.steps()[table.contract]
+        covariance = (loadings @ loadings.T) * self._term_correlation()
         amounts = units * by_term(table, self.forwards)
         if self.normal:
             return NormalSum(payoff, amounts, units * by_term(table, np.ones(1)), covariance)
@@ -89,69 +106,90 @@ class BasketRecord(Record):
         if self.table.exposure is not None or self.normal:
             return 0.0
         shares = self._exposures()
-        spans = ((shares < 1.0) & (shares > 0.0)) * self.steps()[self.table.leg] ** 2
+        spans = ((shares < 1.0) & (shares > 0.0)) * self.steps()[self.table.contract] ** 2
         missed = (2.0 * spans.sum(axis=1)) ** 2 / 24.0
         return float(abs(option.derivatives(rough=True).per_covariance).sum(axis=1) @ missed)
 
     def _slopes(self, rough: bool = False) -> _Slopes:
         table, found, steps = self.table, self._option().derivatives(rough), self.steps()
-        in_leg, shares = (table.leg == np.arange(len(self.units))[:, None]).astype(float), self._exposures()
-        loadings = shares * steps[table.leg]
-        mixed = found.per_covariance * self.correlation[table.leg][:, table.leg]
-        per_step = 2.0 * in_leg @ (shares * (mixed @ loadings))
-        # Where a step has no variance, the square root has no derivative, and only the leg's own variance counts.
-        own = in_leg @ (shares * ((found.per_covariance * (in_leg.T @ in_leg)) @ shares))
+        in_contract, shares = self._in_contract(), self._exposures()
+        loadings = shares * steps[table.contract]
+        mixed = found.per_covariance * self._term_correlation()
+        per_step = 2.0 * in_contract @ (shares * (mixed @ loadings))
+        # Where a step has no variance, the square root has no derivative, and only a contract's own variance counts.
+        own = in_contract @ (shares * ((found.per_covariance * (in_contract.T @ in_contract)) @ shares))
         per_variance = np.where(steps > 0.0, 0.5 * per_step / steps, own)
         per_variance[:, :-1] -= per_variance[:, 1:].copy()
         per_std_dev = 2.0 * self.std_devs * per_variance
-        if self.risk is not None:  # on a leg without any vol, it is vega that is wanted, and that has a limit
-            root_times = self.risk.legs.per_vol
+        if self.risk is not None:  # on a contract without any vol, it is vega that is wanted, and that has a limit
+            root_times = self.risk.strips.per_vol
             spans = np.sqrt(np.maximum(np.diff(root_times**2, prepend=0.0), 0.0))
             without_vol = ~self.std_devs.any(axis=1, keepdims=True) & (root_times > 0.0)
             per_std_dev = np.where(without_vol, per_step * spans / root_times, per_std_dev)
-        per_correlation = 2.0 * in_leg @ (found.per_covariance * (loadings @ loadings.T)) @ in_leg.T
-        np.fill_diagonal(per_correlation, 0.0)
-        per_forward = self.units[:, None] * table.counts * found.per_amount[table.term] if len(table.leg) else steps
+        per_correlation = 2.0 * in_contract @ (found.per_covariance * (loadings @ loadings.T)) @ in_contract.T
+        per_forward = (
+            self.units[:, None] * table.counts * found.per_amount[table.term] if len(table.contract) else steps
+        )
         return _Slopes(found, per_forward, per_std_dev, per_correlation)
 
-    def _smile_gammas(self, legs: LognormalRisk, slopes: _Slopes) -> Array:
+    def _smile_gammas(self, strips: LognormalRisk, slopes: _Slopes) -> Array:
         """What the gammas gain because each vol is read at a forward that moves."""
-        std_dev_slopes = legs.per_forward * legs.growth  # of the deviations, per unit of spot
-        gammas = np.diag((slopes.per_std_dev * legs.per_forward2 * legs.growth**2).sum(axis=1))
-        for leg in np.flatnonzero(std_dev_slopes.any(axis=1)).tolist():
-            step = _SMILE_STEP * self.std_devs[leg].max() / abs(std_dev_slopes[leg]).max()
-            gains = np.diff(self.std_devs[leg] ** 2, prepend=0.0)
-            moves = abs(np.diff(2.0 * self.std_devs[leg] * std_dev_slopes[leg], prepend=0.0))
+        std_dev_slopes = strips.per_forward * strips.growth  # of the deviations, per unit of spot
+        by_leg = self.contracts.by_leg
+        gammas = np.diag(by_leg((slopes.per_std_dev * strips.per_forward2 * strips.growth**2).sum(axis=1)))
+        for leg in np.unique(self.contracts.leg[std_dev_slopes.any(axis=1)]).tolist():
+            is_own = self.contracts.leg == leg
+            own_std_devs, own_slopes = self.std_devs[is_own], std_dev_slopes[is_own]
+            step = _SMILE_STEP * own_std_devs.max() / abs(own_slopes).max()
+            gains = np.diff(own_std_devs**2, prepend=0.0)
+            moves = abs(np.diff(2.0 * own_std_devs * own_slopes, prepend=0.0))
             step = min(step, 0.02 * np.min(gains / moves, where=gains * moves > 0.0, initial=np.inf))
             for signed in (step, -step) if step else ():
                 std_devs = self.std_devs.copy()
-                std_devs[leg] += signed * std_dev_slopes[leg]
+                std_devs[is_own] += signed * own_slopes
                 moved = dataclasses.replace(self, std_devs=std_devs)._slopes(rough=True)
-                cross = (moved.per_forward * legs.growth).sum(axis=1) / (2.0 * signed)
-                gammas[leg] += cross + (moved.per_std_dev * std_dev_slopes).sum(axis=1) / (2.0 * signed)
+                cross = by_leg((moved.per_forward * strips.growth).sum(axis=1)) / (2.0 * signed)
+                gammas[leg] += cross + by_leg((moved.per_std_dev * std_dev_slopes).sum(axis=1)) / (2.0 * signed)
                 gammas[:, leg] += cross
         return 0.5 * (gammas + gammas.T)
+
+    def _per_forward(self, strips: LognormalRisk, slopes: _Slopes) -> Array:
+        """The present value's derivative in each forward, whose vol moves along its smile."""
+        return self.discount * (slopes.per_forward + slopes.per_std_dev * strips.per_forward)
+
+    def _deltas_and_vegas(self, strips: LognormalRisk, slopes: _Slopes) -> tuple[Array, Array]:
+        """As contracts x days."""
+        return self._per_forward(strips, slopes) * strips.growth, self.discount * slopes.per_std_dev * strips.per_vol
+
+    def fixings(self) -> list[dict[str, Any]]:
+        """The rows by fixing. It must have been read with ``risk``."""
+        assert self.risk is not None
+        with np.errstate(all="ignore"):
+            deltas, vegas = self._deltas_and_vegas(self.risk.strips, self._slopes())
+        _require_finite({"delta": deltas.sum(), "vega": vegas.sum()})
+        return fixing_rows(
+            self.contracts, self.table.days, forwards=self.forwards, std_devs=self.std_devs, deltas=deltas, vegas=vegas
+        )
 
     def greeks(self) -> dict[str, Any]:
         with np.errstate(all="ignore"):
             greeks = self._greeks()
-        for name, greek in greeks.items():
-            if not np.isfinite(greek).all():
-                raise PricingError(f"{name} is {greek}; check the market data")
+        _require_finite(greeks)
         return greeks
 
     def _greeks(self) -> dict[str, Any]:
         assert self.risk is not None
-        (legs, settlement), table, discount, parts = self.risk, self.table, self.discount, self.parts
+        (strips, settlement), table, discount, parts = self.risk, self.table, self.discount, self.parts
         present, slopes = float(self.value()), self._slopes()
-        per_forward = discount * (slopes.per_forward + slopes.per_std_dev * legs.per_forward)
-        per_log_forward, per_std_dev = per_forward * self.forwards, discount * slopes.per_std_dev
-        per_spot = (table.leg == np.arange(len(self.units))[:, None]) * self.units[:, None]
-        per_spot = per_spot * by_term(table, legs.growth) if len(table.leg) else per_spot
-        deltas, vegas = (per_forward * legs.growth).sum(axis=1), (per_std_dev * legs.per_vol).sum(axis=1)
-        gammas = discount * (per_spot @ slopes.terms.curvature @ per_spot.T + self._smile_gammas(legs, slopes))
-        correlations = discount * slopes.per_correlation
-        theta = settlement.rate * present - (per_log_forward * legs.drift + per_std_dev * legs.per_year).sum()
+        per_log_forward = self._per_forward(strips, slopes) * self.forwards
+        per_std_dev = discount * slopes.per_std_dev
+        per_spot = self._in_contract() * self.units[:, None]
+        per_spot = per_spot * by_term(table, strips.growth) if len(table.contract) else per_spot
+        per_spot = self.contracts.by_leg(per_spot)  # all of a leg's contracts move together
+        deltas, vegas = (self.contracts.by_leg(risk.sum(axis=1)) for risk in self._deltas_and_vegas(strips, slopes))
+        gammas = discount * (per_spot @ slopes.terms.curvature @ per_spot.T + self._smile_gammas(strips, slopes))
+        correlations = discount * self.contracts.per_leg_correlation(slopes.per_correlation)
+        theta = settlement.rate * present - (per_log_forward * strips.drift + per_std_dev * strips.per_year).sum()
         numbers = {
             "NPV": present,
             "delta": deltas.sum(),
@@ -159,8 +197,8 @@ class BasketRecord(Record):
             "vega": vegas.sum(),
             "theta": theta,
             "thetaPerDay": theta / DAYS_PER_YEAR,
-            "rho": (per_log_forward * legs.rate_time).sum() - present * settlement.time,
-            "dividendRho": -(per_log_forward * legs.dividend_time).sum(),
+            "rho": (per_log_forward * strips.rate_time).sum() - present * settlement.time,
+            "dividendRho": -(per_log_forward * strips.dividend_time).sum(),
         }
         paid = parts.cash_per_strike and self._option(parts._replace(plain=0.0, cash=parts.cash_per_strike)).value()
         numbers["strikeSensitivity"] = discount * (slopes.terms.per_strike + paid)
@@ -173,17 +211,18 @@ class BasketRecord(Record):
 
     def details(self) -> dict[str, Any]:
         counts = self.table.counts
-        unfixed = self.units * (counts * self.forwards).sum(axis=1)
+        unfixed = self.contracts.by_leg(self.units * (counts * self.forwards).sum(axis=1))
         with np.errstate(all="ignore"):
             shares = self.units[:, None] * counts * (1.0 if self.normal else self.forwards)
             loadings = np.cumsum(shares[:, ::-1], axis=1)[:, ::-1] * self.steps()
-            width = float(np.sqrt(max((loadings @ loadings.T * self.correlation).sum(), 0.0)))
+            covariance = loadings @ loadings.T * self.contracts.correlation(self.correlation)
+            width = float(np.sqrt(max(covariance.sum(), 0.0)))
         return {
             "discount": self.discount,
             "correlation": self.correlation.tolist(),
             "known": self.known,
             "forward": self.known + float(unfixed.sum()),
             "unfixed_forwards": unfixed.tolist(),
-            "fixings_to_come": counts.sum(axis=1).astype(int).tolist(),
+            "fixings_to_come": self.contracts.by_leg(counts.sum(axis=1)).astype(int).tolist(),
             "width": width,
         }
