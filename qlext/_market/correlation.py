@@ -23,14 +23,13 @@ _ROUNDING = 1e-12
 
 
 def _by_day(name: str, table: Any) -> dict[int, Parameter]:
-    points: dict[int, Parameter] = {}
+    entries: dict[int, Any] = {}
     for date, entry in table.items():
         day = as_day(f"a key of {name}", date)
-        point = Parameter(f"{name}[{iso(day)}]", entry, -1.0, 1.0)
-        first = points.setdefault(day, point)
-        if first is not point and (first.constant != point.constant or first.quote != point.quote):
+        first = entries.setdefault(day, entry)
+        if first is not entry and not (isinstance(first, numbers.Real) and first == entry):
             raise ValueError(f"{name} gives {iso(day)} twice, with different values; give it once")
-    return points
+    return {day: Parameter(f"{name}[{iso(day)}]", entry, -1.0, 1.0) for day, entry in entries.items()}
 
 
 class Correlation:
