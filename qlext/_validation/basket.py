@@ -8,10 +8,11 @@ import numpy as np
 import QuantLib as ql
 
 from qlext._validation import market, simulation
+from qlext._validation.contracts import contract_correlations, discount_to_payment, fixed_and_observed
 from qlext._validation.natives import native_future, native_option
 from qlext._validation.routes import Route, engine_class, first_doubt
 from qlext._validation.simulation import Array
-from qlext._validation.trade import OptionTrade, fixed_and_to_come
+from qlext._validation.trade import OptionTrade
 
 _DRAWS = 6e7  # paths times fixings, which take a second or two
 _MOST_PATHS = 1 << 19
@@ -29,31 +30,31 @@ _HALF_STEP = 1e-3  # of the width, in a digital's call spread
 
 
 class _Basket:
-    """Its tables have a row for each day that is still to fix, and a column for each leg."""
+    """Its tables have a row for each day that is still to fix, and a column for each contract."""
 
-    def __init__(self, trade: OptionTrade, arguments: Mapping[str, Any], correlation: Array) -> None:
+    def __init__(self, trade: OptionTrade, arguments: Mapping[str, Any], leg_correlation: Array) -> None:
         today = ql.Settings.instance().evaluationDate
-        self.payoff, self.correlation = trade.payoff, correlation
-        self.discount = market.discount_factor(market.discount_curve_in(arguments), trade.payment)
-        self.fixed, to_come = fixed_and_to_come(trade)
-        self.days = sorted(set().union(*to_come))
-        self.weights, self.forwards, self.variances = np.zeros((3, len(self.days), len(to_come)))
-        for leg, (process, weights) in enumerate(zip(market.processes_in(arguments), to_come, strict=True)):
-            surface, last_day = process.blackVolatility(), max(weights, default=0)
+        self.payoff, self.discount = trade.payoff, discount_to_payment(trade, arguments)
+        self.fixed, self.contracts = fixed_and_observed(trade, arguments)
+        self.correlation = contract_correlations(self.contracts, leg_correlation, arguments.get("contract_decay", 0.0))
+        self.days = sorted(set().union(*(contract.weights for contract in self.contracts)))
+        self.weights, self.forwards, self.variances = np.zeros((3, len(self.days), len(self.contracts)))
+        for column, contract in enumerate(self.contracts):
+            surface, last_day = contract.process.blackVolatility(), max(contract.weights)
             for step, day in enumerate(self.days):
-                if day > last_day:  # the leg has fixed, and gains no more variance
-                    self.variances[step, leg] = self.variances[step - 1, leg] if step else 0.0
+                if day > last_day:  # the contract has fixed, and gains no more variance
+                    self.variances[step, column] = self.variances[step - 1, column]
                     continue
                 date = ql.Date(day)
-                self.weights[step, leg] = weights.get(day, 0.0)
-                self.forwards[step, leg] = forward = market.forward_price(process, date)
+                self.weights[step, column] = contract.weights.get(day, 0.0)
+                self.forwards[step, column] = forward = market.forward_price(contract.process, date)
                 if date > today and date > surface.referenceDate():
-                    self.variances[step, leg] = surface.blackVariance(date, forward)
+                    self.variances[step, column] = surface.blackVariance(date, forward)
         self.step_std_devs = np.sqrt(np.diff(self.variances, axis=0, prepend=0.0).clip(0.0))
         self.mean = self.fixed + float((self.weights * self.forwards).sum())
 
     def simulated(self, normal: bool) -> tuple[float, float]:
-        """Each leg is stepped exactly from one fixing date to the next."""
+        """Each contract is stepped exactly from one fixing date to the next."""
         paths = int(min(_DRAWS / max(self.weights.size, 1), _MOST_PATHS))
         random = np.random.default_rng(simulation.SEED)
         eigenvalues, eigenvectors = np.linalg.eigh(self.correlation)
@@ -139,7 +140,7 @@ def _routes(basket: _Basket, normal: bool) -> list[Route]:
 
 
 def basket_routes(trade: OptionTrade, arguments: Mapping[str, Any], normal: bool) -> list[Route]:
-    correlation = market.correlation_matrix_on(arguments["correlation"], trade.expiry)
+    correlation = market.correlation_matrix_on(arguments["correlation"], trade.expiry, len(trade.legs))
     return _routes(_Basket(trade, arguments, correlation), normal)
 
 

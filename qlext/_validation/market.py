@@ -7,22 +7,26 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 
+from qlext._validation.dates import by_serial_number
 from qlext._validation.simulation import Array
 
 
-def processes_in(arguments: Mapping[str, Any]) -> list[ql.GeneralizedBlackScholesProcess]:
+def processes_in(arguments: Mapping[str, Any]) -> list[Any]:
+    """One for each leg. Under a basket engine, it may be a futures curve."""
     if "process1" in arguments:
         return [arguments["process1"], arguments["process2"]]
     given = arguments["process"] if "process" in arguments else arguments["processes"]
     return [given] if isinstance(given, ql.GeneralizedBlackScholesProcess) else list(given)
 
 
-def discount_curve_in(arguments: Mapping[str, Any]) -> ql.YieldTermStructureHandle:
+def discount_curve_in(
+    arguments: Mapping[str, Any], first_process: ql.GeneralizedBlackScholesProcess | None = None
+) -> ql.YieldTermStructureHandle:
     """As in QuantLib, no curve or an empty handle means the first process's."""
     curve = arguments["discount_curve"]
     if isinstance(curve, ql.YieldTermStructure):
         return ql.YieldTermStructureHandle(curve)
-    return curve or processes_in(arguments)[0].riskFreeRate()
+    return curve or (first_process or processes_in(arguments)[0]).riskFreeRate()
 
 
 def discount_factor(curve: ql.YieldTermStructureHandle, date: ql.Date) -> float:
@@ -41,7 +45,7 @@ def correlation_on(given: Any, date: ql.Date) -> float:
         return min(max(float(given), -1.0), 1.0)  # a matrix may be out by rounding
     if isinstance(given, ql.Quote | ql.QuoteHandle):
         return given.value()
-    by_day = {pillar.serialNumber(): entry for pillar, entry in given.items()}
+    by_day = by_serial_number(given)
     day = min(max(date.serialNumber(), min(by_day)), max(by_day))
     before = max(pillar for pillar in by_day if pillar <= day)
     after = min(pillar for pillar in by_day if pillar >= day)
@@ -49,8 +53,8 @@ def correlation_on(given: Any, date: ql.Date) -> float:
     return float(np.interp(day, [before, after], ends))
 
 
-def correlation_matrix_on(given: Any, date: ql.Date) -> Array:
-    """From any form that a basket engine takes. One leg needs no correlation, and two may have just one."""
+def correlation_matrix_on(given: Any, date: ql.Date, legs: int) -> Array:
+    """From any form that a basket engine takes. One leg needs no correlation, and one may stand for every pair."""
     if given is None:
         return np.eye(1)
     if hasattr(given, "iloc") and hasattr(given, "columns"):  # a pandas DataFrame
@@ -60,7 +64,7 @@ def correlation_matrix_on(given: Any, date: ql.Date) -> Array:
     if isinstance(given, ql.Matrix):
         given = [[given[i][j] for j in range(given.columns())] for i in range(given.rows())]
     if not isinstance(given, list | tuple):
-        given = [[1.0, given], [given, 1.0]]
+        given = [[correlation_on(given, date)] * legs] * legs
     matrix = np.array([[correlation_on(entry, date) for entry in row] for row in given])
     np.fill_diagonal(matrix, 1.0)
     return 0.5 * (matrix + matrix.T)

@@ -17,13 +17,22 @@ from qlext._engines.spread.fourier import FourierSpreadEngine
 from qlext._engines.spread.quadrature import QuadratureSpreadEngine
 from qlext._engines.spread.smile import SmileSpreadEngine
 from qlext._validation.basket import basket_routes, fixed_routes
-from qlext._validation.market import processes_in
+from qlext._validation.contracts import fixed_and_observed
+from qlext._validation.ignored_smile import has_real_smile
 from qlext._validation.routes import Route
 from qlext._validation.single import flat_vol_routes, skew_routes
 from qlext._validation.spread.legs import Bound, SpreadLegs
 from qlext._validation.spread.model_routes import model_routes
 from qlext._validation.spread.routes import lognormal_routes, smile_routes
-from qlext._validation.trade import OptionTrade, fixed_and_to_come
+from qlext._validation.trade import OptionTrade
+
+_AT_THE_FORWARD = (  # these read one vol for each leg and date, unless they have a model
+    QuadratureBasketEngine,
+    BachelierBasketEngine,
+    QuadratureSpreadEngine,
+    BjerksundStenslandSpreadEngine,
+    CaldanaFusaiSpreadEngine,
+)
 
 
 def _by_class(trade: OptionTrade, engine: Any, is_cash_settled: bool) -> list[Route]:
@@ -51,13 +60,21 @@ def _by_class(trade: OptionTrade, engine: Any, is_cash_settled: bool) -> list[Ro
     return [Route("any", None, f"no route is written for {type(engine).__name__}")]
 
 
+def _ignores_smile(trade: OptionTrade, engine: Any) -> bool:
+    arguments = arguments_of(engine)
+    reads_one_vol = isinstance(engine, _AT_THE_FORWARD) and arguments.get("model") is None
+    return reads_one_vol and has_real_smile(trade, arguments, normal=isinstance(engine, BachelierBasketEngine))
+
+
 def option_routes(trade: OptionTrade, engine: PricingEngine, is_cash_settled: bool) -> list[Route]:
     """``engine`` is a built-in one, or of a subclass of one, that takes this unexpired trade."""
+    ignores_smile = _ignores_smile(trade, engine)
 
-    def with_trades_shares(route: Route) -> Route:
-        return dataclasses.replace(route, shares=" and ".join(filter(None, (route.shares, trade.shares))))
+    def with_notes(route: Route) -> Route:
+        shares = " and ".join(filter(None, (route.shares, trade.shares)))
+        return dataclasses.replace(route, shares=shares, ignores_smile=ignores_smile)
 
-    return list(map(with_trades_shares, _by_class(trade, engine, is_cash_settled)))
+    return list(map(with_notes, _by_class(trade, engine, is_cash_settled)))
 
 
 def underlying_range(trade: OptionTrade, engine: Any) -> tuple[float, float]:
@@ -65,11 +82,10 @@ def underlying_range(trade: OptionTrade, engine: Any) -> tuple[float, float]:
     if not is_built_in(engine):  # its prices are unknown, and may be negative
         return sum(map(abs, trade.weights)), -math.inf
     arguments = arguments_of(engine)
-    fixed, to_come = fixed_and_to_come(trade)
-    legs = zip(to_come, processes_in(arguments), strict=True)
-    level = abs(fixed) + sum(abs(sum(leg.values()) * process.stateVariable().value()) for leg, process in legs if leg)
+    fixed, to_come = fixed_and_observed(trade, arguments)
+    level = abs(fixed) + sum(abs(sum(c.weights.values()) * c.process.stateVariable().value()) for c in to_come)
     section = arguments.get("smile")
     is_signed = section is not None and (section.volatilityType() == ql.Normal or section.shift() > 0.0)
     is_signed = is_signed or isinstance(engine, BachelierBasketEngine)
     has_positive_legs = not is_signed and min(trade.weights) >= 0.0 and fixed >= 0.0
-    return level, 0.0 if has_positive_legs and any(to_come) and level > 0.0 else -math.inf
+    return level, 0.0 if has_positive_legs and to_come and level > 0.0 else -math.inf

@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
-from qlext._validation.routes import MissingRouteError, Route
+from qlext._validation.routes import SMILE_IGNORED, MissingRouteError, Route
 
 Status: TypeAlias = Literal["pass", "fail", "info", "refused", "nan", "missing", "n/a"]
 Verdict: TypeAlias = Literal["pass", "fail", "unchecked"]
@@ -42,6 +42,8 @@ def _note(route: Route) -> str:
         remarks.append("qlext's own, by other formulas")
     if route.shares:
         remarks.append(f"shares {route.shares}")
+    if route.ignores_smile:
+        remarks.append(SMILE_IGNORED)
     return "; ".join(filter(None, remarks))
 
 
@@ -49,6 +51,7 @@ def _run(route: Route, price: float) -> Row:
     start = time.perf_counter()
 
     def without_value(status: Status, note: str) -> Row:
+        note = f"{note}; {SMILE_IGNORED}" if route.ignores_smile else note
         return Row(route.name, None, None, None, time.perf_counter() - start, status, False, note)
 
     if route.price is None:
@@ -105,7 +108,10 @@ class Report:
             "fail": "FAILED, a trusted route disagrees",
             "unchecked": "NOT CHECKED, no route that can be trusted here holds this price from both sides",
         }
-        return f"{self.engine} gives {self.value:.10g}: {meaning[self.verdict]}"
+        summary = f"{self.engine} gives {self.value:.10g}: {meaning[self.verdict]}"
+        if any(SMILE_IGNORED in row.note for row in self.rows):
+            summary += f". Note that {SMILE_IGNORED}, by the engine and the routes: each vol is read at the forward"
+        return summary
 
     def _cells(self) -> list[tuple[str, ...]]:
         def shown(number: float | None, form: str) -> str:

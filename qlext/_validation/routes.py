@@ -9,6 +9,7 @@ import QuantLib as ql
 Relation: TypeAlias = Literal["equal", "floor", "ceiling"]
 
 CLIPPED = "the price was clipped, and a spread isn't"
+SMILE_IGNORED = "the smile was ignored"
 
 
 class MissingRouteError(Exception):
@@ -26,6 +27,7 @@ class Route:
     is_own: bool = False  # qlext's own work, though it shares no formula with the engine
     confirms: bool = True  # False where agreement is needed, but isn't enough
     shares: str = ""  # any input that it takes from the engine, and so can't check
+    ignores_smile: bool = False  # as the engine does, on a surface that has one
 
 
 def first_doubt(*doubts: tuple[bool, str]) -> str:

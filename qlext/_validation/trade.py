@@ -1,5 +1,7 @@
 """An option's contract, read from the instrument and not from an engine."""
 
+import math
+import numbers
 from collections import Counter
 from dataclasses import dataclass
 
@@ -9,6 +11,7 @@ from qlext._bridge.terms import OptionTerms
 from qlext._errors import PricingError
 from qlext._instruments.cash_settled import CashSettledOption, PriceLeg
 from qlext._instruments.own import given_to
+from qlext._validation.dates import by_serial_number, native_date
 from qlext._validation.payoffs import SplitPayoff, split, verified_split
 
 
@@ -33,7 +36,7 @@ def read_trade(instrument: ql.Instrument, terms: OptionTerms) -> OptionTrade:
     if isinstance(instrument, CashSettledOption):
         given = given_to(instrument)
         expiry = max(leg.fixing_dates[-1] for leg in given["legs"])
-        payment = expiry if given["payment_date"] is None else given["payment_date"]
+        payment = expiry if given["payment_date"] is None else native_date(given["payment_date"])
         return OptionTrade(terms, verified_split(terms, given["payoff"]), given["legs"], expiry, payment)
     expiry = instrument.exercise().lastDate()
     legs = [PriceLeg([expiry], weight=weight) for weight in terms.weights]
@@ -43,13 +46,32 @@ def read_trade(instrument: ql.Instrument, terms: OptionTerms) -> OptionTrade:
     return OptionTrade(terms, verified_split(terms, instrument.payoff()), legs, expiry, expiry, shares)
 
 
-def _past_fixing(leg: PriceLeg, date: ql.Date) -> float | None:
-    source = leg.fixings
-    if not isinstance(source, ql.Index):
-        return None if source is None else source.get(date)
-    if not source.hasHistoricalFixing(date):
+def _index_fixing(index: ql.Index, date: ql.Date) -> float | None:
+    if isinstance(index, ql.SwapSpreadIndex):  # it stores none of its own
+        first, second = _index_fixing(index.swapIndex1(), date), _index_fixing(index.swapIndex2(), date)
+        return None if first is None or second is None else index.gearing1() * first + index.gearing2() * second
+    if index.hasHistoricalFixing(date):
+        return index.fixing(date) if index.isValidFixingDate(date) else index.timeSeries()[date]
+    try:
+        derived = index.pastFixing(date)
+    except RuntimeError:
         return None
-    return source.fixing(date) if source.isValidFixingDate(date) else source.timeSeries()[date]
+    return None if derived == ql.nullDouble() else derived
+
+
+def _never_fixes(index: ql.Index, date: ql.Date) -> bool:
+    return not index.isValidFixingDate(date) and not index.hasHistoricalFixing(date)
+
+
+def _known_fixings(leg: PriceLeg, today: ql.Date) -> dict[int, float]:
+    """By serial number, up to today. None, NaN and pandas's NA aren't fixings."""
+    if isinstance(leg.fixings, ql.Index):
+        table = {date.serialNumber(): _index_fixing(leg.fixings, date) for date in leg.fixing_dates if date <= today}
+    else:
+        table = {} if leg.fixings is None else by_serial_number(leg.fixings)
+    last = today.serialNumber()
+    prices = {day: float(price) for day, price in table.items() if day <= last and isinstance(price, numbers.Real)}
+    return {day: price for day, price in prices.items() if not math.isnan(price)}
 
 
 def fixed_and_to_come(trade: OptionTrade) -> tuple[float, list[dict[int, float]]]:
@@ -57,12 +79,13 @@ def fixed_and_to_come(trade: OptionTrade) -> tuple[float, list[dict[int, float]]
     today = ql.Settings.instance().evaluationDate
     fixed, to_come = 0.0, []
     for position, leg in enumerate(trade.legs):
-        dates = leg.fixing_dates
+        dates, known = leg.fixing_dates, _known_fixings(leg, today)
         past, counts = [], Counter[int]()
         for date in dates:
-            fixing = _past_fixing(leg, date) if date <= today else None
-            if fixing is not None:
-                past.append(float(fixing))
+            if date.serialNumber() in known:
+                past.append(known[date.serialNumber()])
+            elif isinstance(leg.fixings, ql.Index) and _never_fixes(leg.fixings, date):
+                raise PricingError(f"legs[{position}] fixes on {date.ISO()}, a holiday of its index; drop that date")
             elif date < today:
                 raise PricingError(f"legs[{position}] has no fixing for {date.ISO()}; add it to the leg's fixings")
             else:
