@@ -8,7 +8,7 @@ import QuantLib as ql
 
 from qlext._arguments import wrong_type
 from qlext._bridge.engine import PricingEngine, is_built_in
-from qlext._bridge.instrument import AttachedInstrument, is_frozen, require_attachment, suits
+from qlext._bridge.instrument import AttachedInstrument, require_attachment, suits
 from qlext._errors import RefusedError
 from qlext._instruments.cash_settled import CashSettledOption
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
@@ -37,12 +37,13 @@ def cross_validate(instrument: ql.Instrument | AttachedInstrument, *, like: Pric
             Without it there is nothing to compare with, and the report says so. One that doesn't price the
             trade's terms is refused, as `attach` would refuse it.
     """
-    engine = require_attachment("instrument", instrument).engine
+    attachment = require_attachment("instrument", instrument)
+    engine = attachment.engine
     if like is not None:
         _require_like(instrument, like)
     value = instrument.NPV()
     report = judge(type(engine).__name__, value, routes_for(instrument, engine if like is None else like, value))
-    return judge(report.engine, value, [_FROZEN]) if report.verdict == "fail" and is_frozen(instrument) else report
+    return judge(report.engine, value, [_FROZEN]) if report.verdict == "fail" and attachment.frozen else report
 
 
 def _require_like(instrument: Any, like: PricingEngine) -> None:
