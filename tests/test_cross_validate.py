@@ -338,3 +338,53 @@ def test_a_frozen_value_is_checked_only_while_the_market_still_gives_it():
     stock.spot.setValue(110.0)
     report = qlext.cross_validate(option)
     assert report.verdict == "unchecked" and "frozen" in report.rows[0].note
+
+
+def curve_of(*contracts, kind=lambda date: date):
+    """From each contract's days to its key, price, vol and rate."""
+    return {kind(TODAY + days): Stock(price, vol, rate, rate).process for days, price, vol, rate in contracts}
+
+
+def rolling(engine, *weights):
+    days = [TODAY - 3, *(TODAY + day for day in (60, 90, 91, 150, 200))]
+    legs = [PriceLeg(days, weight=weight, fixings={TODAY - 3: 80.0}) for weight in weights]
+    strike = 80.0 * sum(weights)
+    return qlext.attach(qlext.CashSettledOption(payoff("plain", CALL, strike), legs, payment_date=TODAY + 400), engine)
+
+
+@pytest.mark.parametrize(("kind", "unit"), [(qlext.QuadratureBasketEngine, 1.0), (qlext.BachelierBasketEngine, 80.0)])
+def test_futures_curves_and_their_decay_are_checked(kind, unit):
+    contracts = (300, 74.0, 0.25 * unit, 0.08), (90, 86.0, 0.4 * unit, 0.0), (160, 80.0, 0.3 * unit, 0.0)
+    curve, plain = curve_of(*contracts, kind=lambda date: np.datetime64(date.ISO())), Stock(78.0, 0.3 * unit).process
+    for processes, weights in ((curve, [1.0]), ([curve, plain], [1.0, -1.0]), ([plain, curve, curve], [2, -1, -1])):
+        option = rolling(kind(processes, 0.8, contract_decay=1.5), *weights)
+        assert qlext.cross_validate(option).ok
+        assert qlext.cross_validate(option, like=kind(processes, 0.8)).verdict == "fail"
+
+
+def test_a_series_is_a_curve_only_if_its_labels_are_dates():
+    pandas = pytest.importorskip("pandas")
+    curve = pandas.Series(curve_of((90, 86.0, 0.4, 0.0), (300, 74.0, 0.25, 0.0), kind=ql.Date.to_date))
+    assert qlext.cross_validate(rolling(qlext.QuadratureBasketEngine(curve), 1.0)).ok
+    by_name = pandas.Series(curve.to_numpy(), ["Brent", "WTI"])
+    assert qlext.cross_validate(rolling(qlext.QuadratureBasketEngine(by_name, 0.5), 1.0, -1.0)).ok
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("make", "is_ignored"),
+    [
+        (lambda *two: qlext.QuadratureSpreadEngine(*two, 0.5), True),
+        (lambda *two: qlext.BjerksundStenslandSpreadEngine(*two, 0.5), True),
+        (lambda *two: qlext.CaldanaFusaiSpreadEngine(*two, 0.5), True),
+        (lambda *two: qlext.QuadratureBasketEngine([two[0], {TODAY + 400: two[1]}], 0.5), True),
+        (lambda *two: qlext.SmileSpreadEngine(*two, 0.5), False),
+    ],
+)
+def test_the_report_says_when_the_smile_was_ignored(make, is_ignored):
+    flat, words = Stock().process, "smile was ignored"
+    report = qlext.cross_validate(spread(make(flat, Stock(96.0, surface=smooth_surface()).process)))
+    assert report.ok
+    assert {words in text for text in (str(report).splitlines()[0], *(r.note for r in report.rows))} == {is_ignored}
+    level = Stock(96.0, surface=grid_surface([50.0, 200.0], [0.2, 0.2])).process
+    assert words not in str(qlext.cross_validate(spread(make(flat, level))))

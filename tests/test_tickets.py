@@ -271,17 +271,12 @@ def test_quantlibs_asian_option_is_pointed_to_the_recipe():
 def test_the_recipes_for_averages_against_quantlib():
     made = types.SimpleNamespace(**run_page(ROOT / "docs/recipes.md"))
 
-    def simulated(option, kind=ql.MCDiscreteArithmeticAPEngine, paths=20_000, **settings):
-        option.setPricingEngine(kind(made.process1, "pr", requiredSamples=paths, seed=1, **settings))
-        assert option.errorEstimate() < 0.004 * option.NPV()
-        return pytest.approx(option.NPV(), abs=4.0 * option.errorEstimate())
+    def simulated(option, kind=ql.MCDiscreteArithmeticAPEngine):
+        option.setPricingEngine(kind(made.process1, "ld", brownianBridge=True, requiredSamples=2**15 - 1))
+        return pytest.approx(option.NPV(), rel=2e-3)
 
-    seasoned = native_asian(made.to_come, 150.0, made.running_sum, made.past_count)
-    assert made.asian.NPV() == simulated(seasoned, paths=100_000, antitheticVariate=True)
-    floating = native_asian(made.quarter, 0.0)
-    assert made.average_strike.NPV() == simulated(
-        floating, ql.MCDiscreteArithmeticASEngine, paths=100_000, antitheticVariate=True
-    )
+    assert made.asian.NPV() == simulated(native_asian(made.to_come, 150.0, made.running_sum, made.past_count))
+    assert made.average_strike.NPV() == simulated(native_asian(made.quarter, 0.0), ql.MCDiscreteArithmeticASEngine)
     for month, value in zip(made.months, made.strip.values(), strict=True):
         delay = made.rates.discount(made.nyse.advance(month[-1], 5, ql.Days)) / made.rates.discount(month[-1])
-        assert value / (1000.0 * delay) == simulated(native_asian(month, 150.0), paths=4000, controlVariate=True)
+        assert value / (1000.0 * delay) == simulated(native_asian(month, 150.0))

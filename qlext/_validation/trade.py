@@ -4,6 +4,7 @@ import math
 import numbers
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import QuantLib as ql
 
@@ -65,6 +66,7 @@ def _never_fixes(index: ql.Index, date: ql.Date) -> bool:
 
 def _known_fixings(leg: PriceLeg, today: ql.Date) -> dict[int, float]:
     """By serial number, up to today. None, NaN and pandas's NA aren't fixings."""
+    table: dict[int, Any]
     if isinstance(leg.fixings, ql.Index):
         table = {date.serialNumber(): _index_fixing(leg.fixings, date) for date in leg.fixing_dates if date <= today}
     else:
