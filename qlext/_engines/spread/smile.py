@@ -13,11 +13,11 @@ import numpy as np
 from qlext._arguments import choice
 from qlext._engines.pricer import StackReader
 from qlext._engines.spread.legs import Spread, SpreadEngine, SpreadPricer, SpreadTrade
-from qlext._errors import ARBITRAGE_POLICIES, ArbitragePolicy, report_arbitrage
+from qlext._errors import ARBITRAGE_POLICIES, ArbitragePolicy
 from qlext._market.asset import Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.dates import iso
-from qlext._market.distribution import Marginals
+from qlext._market.distribution import Marginals, check_repairs
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
 from qlext.formulas import _differences
@@ -25,8 +25,6 @@ from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._copula.marginal import Marginal
 from qlext.formulas._copula.sampling import SampledSmile
 from qlext.formulas._copula.spread import price
-
-_MATERIAL = 1e-4  # a repair matters if it moves a vanilla by this much of the forward
 
 # The steps of the Greeks' differences. They were chosen by experiment, and the tests against real moves hold them.
 _VOL_STEP, _LEAST_VOL_STEP = 0.003, 1e-5  # of the leg's or the spread's deviation, whichever is narrower; and absolute
@@ -38,14 +36,8 @@ Pair = tuple[Marginal, Marginal]  # the long leg and the short
 
 
 def _check_repairs(policy: str, legs: Pair, swapped: bool, when: str) -> None:
-    findings = [
-        f"process{number}'s smile {when} holds arbitrage, and its repair moves the undiscounted vanilla at "
-        f"strike {leg.mispricing[1]:.6g} by {leg.mispricing[0]:.3g}"
-        for number, leg in enumerate(legs[::-1] if swapped else legs, 1)
-        if policy != "clip" and leg.was_repaired and leg.mispricing[0] > _MATERIAL * leg.forward
-    ]
-    if findings:
-        report_arbitrage(policy, "; ".join(findings), "accept the repair")
+    numbered = enumerate(legs[::-1] if swapped else legs, 1)
+    check_repairs(policy, {f"process{number}'s smile {when}": leg for number, leg in numbered})
 
 
 class _TimeBump(NamedTuple):
@@ -199,7 +191,8 @@ class _SmileReader(StackReader[SpreadTrade]):
             if is_live:
                 return _SmileSpread(**fields, risk=trades.risk(_read_time_bump(sources, day, legs)) if risk else None)
             _check_repairs(self.policy, legs, self.swapped, f"for {iso(day)}")
-            smiles, changes = zip(*map(functools.partial(_read_shocked, market, day), sources, forwards), strict=True)
+            shocked = (source.shocked(market, day, forward) for source, forward in zip(sources, forwards, strict=True))
+            smiles, changes = zip(*shocked, strict=True)
         return _SmileScenarios(**fields, risk=None, smiles=smiles, changes=changes)
 
 
@@ -230,19 +223,11 @@ def _read_time_bump(sources: Sequence[Marginals], day: int, legs: Pair) -> _Time
     times = long.asset.surface.time(day), short.asset.surface.time(day)
     if not (step := _TIME_STEP * min(times)):
         return _TimeBump(times, 0.0, legs, legs)
-    later, earlier = ((long.at_other_time(day, years), short.at_other_time(day, years)) for years in (step, -step))
+    later, earlier = (
+        (long.at_other_time(day, legs[0].forward, years), short.at_other_time(day, legs[1].forward, years))
+        for years in (step, -step)
+    )
     return _TimeBump(times, step, later, earlier)
-
-
-def _read_shocked(market: Market, day: int, source: Marginals, forward: Array) -> tuple[SampledSmile, Array]:
-    surface = source.asset.surface
-    root_time = math.sqrt(surface.time(day))
-    change = market.shift("vol", surface.handle) * root_time
-    low, high, most = float(forward.min()), float(forward.max()), max(float(change.max()), 0.0)
-    smile = source.smile(day, math.sqrt(low * high), spare=0.5 * math.log(high / low), change=most)
-    if root_time > 0.0:  # reports a shock that would make a vol negative
-        market.std_dev(max(smile.std_dev.min() - most, 0.0) / root_time, root_time, surface.handle, day)
-    return smile, change - most
 
 
 class SmileSpreadEngine(SpreadEngine):
