@@ -10,6 +10,7 @@ from qlext._bridge.instrument import AttachedInstrument, attach
 from qlext._bridge.native import as_native, install, uninstall
 from qlext._bridge.terms import OptionTerms
 from qlext._engines.basket.engines import BachelierBasketEngine, QuadratureBasketEngine
+from qlext._engines.basket.smile import SmileBasketEngine
 from qlext._engines.rates.digital_cap import DigitalCapFloorEngine
 from qlext._engines.rates.linear_tsr import LinearTsrEngine
 from qlext._engines.single.quadrature import QuadratureEuropeanEngine
@@ -60,6 +61,7 @@ __all__ = [
     "Report",
     "Row",
     "SkewDigitalEngine",
+    "SmileBasketEngine",
     "SmileSpreadEngine",
     "as_native",
     "attach",

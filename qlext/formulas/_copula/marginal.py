@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from qlext.formulas._arrays import Array, Numbers
-from qlext.formulas._copula.sampling import SampledSmile
+from qlext.formulas._copula.sampling import NARROWEST, SampledSmile
 from qlext.formulas._kernels.primitives import normal_cdf
 from qlext.formulas._rules import legendre
 from qlext.formulas._skew import SmileOption
@@ -136,13 +136,13 @@ class Marginal:
         highest = x[-1] + right.std_dev * (_LAST_SCORE - score[-1])
         self._tabulate(np.concatenate([[-_LAST_SCORE], score, [_LAST_SCORE]]), np.concatenate([[lowest], x, [highest]]))
 
-        self._puts, calls = self._option_prices()
+        self._puts, self._calls = self._option_prices()
         middle = int(self._scores.searchsorted(0.0))
-        mean = math.exp(self._log_prices[middle]) + calls[middle] - self._puts[middle]
+        mean = math.exp(self._log_prices[middle]) + self._calls[middle] - self._puts[middle]
         self._log_mean = math.log(mean)  # the table's own small error, which is scaled away
         self.was_repaired = self.was_repaired or abs(self._log_mean) > _MATERIAL_MEAN
         self.corners = self.corners / mean
-        top = max(self._scores[(-calls).searchsorted(-1e-12)], 7.0)  # where the leg's mean is used up
+        top = max(self._scores[(-self._calls).searchsorted(-1e-12)], 7.0)  # where the leg's mean is used up
         self.lowest, self.highest = (self.price_at(np.array([-7.0, top])) / forward).tolist()
 
     def _wing_at(self, side: float, log_strikes: Array, strikes: Array, prices: Array, tails: Array) -> _Wing:
@@ -178,6 +178,29 @@ class Marginal:
         above = scipy.special.ndtr(-(level + fraction * (slope + fraction * quadratic))) * lengths
         puts, calls = np.cumsum((lengths - above).sum(axis=0)), np.cumsum(above.sum(axis=0)[::-1])[::-1]
         return np.append(0.0, puts), np.append(calls, 0.0)
+
+    def option(self, side: float, strike: float) -> float:
+        """The undiscounted plain option. Out of the money, it is the next knot's plus the integral from there."""
+        if self.is_certain or strike <= 0.0:
+            return max(side * (self.forward - strike), 0.0)
+        outward = 1.0 if strike > self.forward else -1.0
+        log_strike = math.log(strike / self.forward) + self._log_mean
+        knot = int(self._log_prices.searchsorted(log_strike)) - (outward < 0.0)
+        value = 0.0
+        if 0 <= knot < len(self._log_prices):
+            nodes, weights = legendre(3)
+            half = 0.5 * (self._log_prices.item(knot) - log_strike)
+            between = log_strike + half * (1.0 + nodes)
+            beyond = scipy.special.ndtr(-outward * self._to_score(between))
+            value = (self._calls if outward > 0.0 else self._puts).item(knot)
+            value += abs(half) * float(weights @ (beyond * np.exp(between)))
+        return value * self.forward * math.exp(-self._log_mean) + max(side * (self.forward - strike), 0.0)
+
+    def digital(self, side: float, strike: float) -> float:
+        """The chance of exercise. A price with a probability of its own pays half, as a narrow call spread would."""
+        beside = 3.0 * NARROWEST * self.forward * self.width
+        scores = self.score_at(np.array([strike - beside, strike + beside]))
+        return 0.5 * float(scipy.special.ndtr(-side * scores).sum())
 
     def scaled(self, weight: float) -> "Marginal":
         """The distribution of ``weight`` times this leg."""

@@ -40,6 +40,10 @@ class SampledSmile:
     std_dev: Array
     slope: Array  # per unit of log-strike
 
+    @classmethod
+    def certain(cls, forward: float) -> "SampledSmile":
+        return cls(np.array([math.log(forward)]), np.zeros(1), np.zeros(1))
+
     @property
     def is_certain(self) -> bool:
         return not self.std_dev.any()
@@ -183,7 +187,7 @@ def sample(reader: Reader, forward: float, low: float, high: float, spare: float
     flat = read_all(np.append(left[:, None] + width[:, None] * _UNIT[:-1], edges[-1]))  # panels share their ends
     values = flat[(_POINTS - 1) * np.arange(len(left))[:, None] + np.arange(_POINTS)]
     if (values == at_start).all() and at_start == 0.0:
-        return SampledSmile(np.array([log_forward]), np.zeros(1), np.zeros(1))
+        return SampledSmile.certain(forward)
     scale = max(at_start, 0.1 * float(values.max()))
 
     def weight(x: Array, values: Array) -> Array:

@@ -1,0 +1,158 @@
+"""A basket on smiles as plain numbers: the lognormal engine's record, and a smile for each leg."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qlext._bridge.terms import Parts
+from qlext._engines.basket.record import BasketRecord
+from qlext._engines.pricer import Record
+from qlext._market.distribution import check_repairs
+from qlext.formulas._arrays import Array
+from qlext.formulas._copula.average import relative_covariances
+from qlext.formulas._copula.basket import CopulaOption, FlatLeg, UnitPrices, corrected
+from qlext.formulas._copula.marginal import Marginal
+from qlext.formulas._copula.sampling import SampledSmile
+
+
+class OpenLeg(NamedTuple):
+    """A leg with a weight, and with fixings to come."""
+
+    number: int  # among all the legs
+    name: str  # for messages
+    contracts: slice
+    fixings: float  # how many are to come
+    weight: float  # on their mean
+    day: int | None  # of the fixings, if they all fall on one
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LegSmile:
+    """The smile of the mean of a leg's fixings to come. Trades share it, and so build its distribution once."""
+
+    smile: SampledSmile
+    forward: float
+
+    @functools.cached_property
+    def marginal(self) -> Marginal:
+        return Marginal(self.smile, self.forward)
+
+
+class Moments(NamedTuple):
+    """Each open leg as a lognormal price with the same first two moments, on the vols at the forwards."""
+
+    legs: list[FlatLeg]
+    correlation: Array  # of their logarithms, which is the copula's
+
+
+def moments(market: BasketRecord, legs: Sequence[OpenLeg]) -> Moments:
+    contracts, numbers = market.contracts, [leg.number for leg in legs]
+    amounts = market.table.counts * market.forwards
+    totals = contracts.by_leg(amounts.sum(axis=1))
+    forwards = [totals.item(leg.number) / leg.fixings for leg in legs]
+    if len(market.table.days) == 1:  # the same, without rounding
+        widths = [market.std_devs.item(leg.contracts.start) for leg in legs]
+        rows = [leg.contracts.start for leg in legs]
+        return Moments(list(map(FlatLeg, forwards, widths)), contracts.correlation(market.correlation)[rows][:, rows])
+    shares, variances = amounts / totals[contracts.leg, None], market.std_devs[..., None] ** 2
+    relative = relative_covariances(shares, variances, contracts.correlation(market.correlation))[..., 0]
+    covariance = np.log1p(contracts.by_pair_of_legs(relative)[numbers][:, numbers])
+    std_devs = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+    correlation = covariance / np.maximum(std_devs[:, None] * std_devs, 1e-300)
+    np.fill_diagonal(correlation, 1.0)
+    return Moments(list(map(FlatLeg, forwards, std_devs.tolist())), correlation)
+
+
+@dataclasses.dataclass(slots=True)
+class SmileBasket(Record):
+    is_shipped = False
+
+    lognormal: BasketRecord
+    legs: Sequence[OpenLeg]
+    smiles: Sequence[LegSmile]
+    policy: str
+
+    def is_certain(self) -> bool:
+        """Without any variance, the lognormal engine's results are exact."""
+        return all(found.marginal.is_certain for found in self.smiles)
+
+    def strike(self) -> float:
+        """What the fixings to come must reach."""
+        return self.lognormal.parts.trigger - self.lognormal.known
+
+    def option(self, flat: Moments, seed: int = 0) -> CopulaOption:
+        weights = np.array([leg.weight for leg in self.legs])
+        return CopulaOption(self.lognormal.parts.side, self.strike(), weights, flat.legs, flat.correlation, seed)
+
+    def needs_correction(self, option: CopulaOption) -> bool:
+        """Fixed nodes have an error too, most of which the correction takes out."""
+        return option.is_on_nodes or any(leg.day is None for leg in self.legs)
+
+    def lognormal_unit(self, digital: bool) -> BasketRecord:
+        """The undiscounted plain option or unit digital, for the lognormal engine."""
+        parts = self.lognormal.parts
+        unit = Parts(parts.side, parts.trigger, plain=float(not digital), cash=float(digital), cash_per_strike=0.0)
+        return dataclasses.replace(self.lognormal, parts=unit, discount=1.0)
+
+    def unit_prices(self, option: CopulaOption, flat: Moments, lognormal: UnitPrices | None) -> UnitPrices:
+        """``lognormal`` has that engine's prices, where there is a correction."""
+        parts, strike = self.lognormal.parts, self.strike()
+        marginals = [found.marginal for found in self.smiles]
+        on_smiles = option.prices(marginals, flat.correlation, strike, bool(parts.cash or parts.cash_per_strike))
+        if lognormal is None:
+            return on_smiles
+        on_flat = option.prices(flat.legs, flat.correlation, strike, bool(parts.cash or parts.cash_per_strike))
+        amounts = [leg.weight * own.forward for leg, own in zip(self.legs, flat.legs, strict=True)]
+        intrinsic = parts.side * (sum(amounts) - strike)
+        return corrected(on_smiles, on_flat, lognormal, parts.side, intrinsic, sum(map(abs, amounts)))
+
+    def undiscounted(self, seed: int = 0) -> float:
+        """``seed`` picks the nodes. The caller silences numpy."""
+        parts, flat = self.lognormal.parts, moments(self.lognormal, self.legs)
+        option, lognormal = self.option(flat, seed), None
+        if self.needs_correction(option):
+            digital = self.lognormal_unit(digital=True).value() if parts.cash else 0.0
+            lognormal = UnitPrices(self.lognormal_unit(digital=False).value(), digital)
+        found = self.unit_prices(option, flat, lognormal)
+        forward = sum(leg.weight * own.forward for leg, own in zip(self.legs, flat.legs, strict=True))
+        plain = max(found.plain, parts.side * (forward - self.strike()), 0.0)  # only rounding can cross these bounds
+        return parts.plain * plain + parts.cash * min(max(found.digital, 0.0), 1.0)
+
+    def check_repairs(self, where: str = "") -> None:
+        pairs = zip(self.legs, self.smiles, strict=True)
+        repaired = {leg.name + where: found.marginal for leg, found in pairs if found.marginal.was_repaired}
+        check_repairs(self.policy, repaired)
+
+    def value(self) -> float:
+        with np.errstate(all="ignore"):
+            if self.is_certain():
+                return self.lognormal.value()
+            self.check_repairs()
+            return self.lognormal.discount * self.undiscounted()
+
+    def details(self) -> dict[str, Any]:
+        count = len(self.lognormal.correlation)
+        mispricing: list[float] = [0.0] * count
+        strikes: list[float | None] = [None] * count
+        with np.errstate(all="ignore"):
+            for leg, found in zip(self.legs, self.smiles, strict=True):
+                mispricing[leg.number], strikes[leg.number] = found.marginal.mispricing
+        return {**self.lognormal.details(), "vanilla_mispricings": mispricing, "worst_strikes": strikes}
+
+
+@dataclasses.dataclass(slots=True)
+class SmileBasketScenarios(Record):
+    scenarios: Sequence[SmileBasket]  # which accept any repair
+    policy: str
+
+    def value(self) -> Array:
+        values = []
+        for number, scenario in enumerate(self.scenarios):
+            if self.policy == "raise":
+                with np.errstate(all="ignore"):
+                    dataclasses.replace(scenario, policy="raise").check_repairs(f" in scenario {number}")
+            values.append([scenario.value()])
+        return np.array(values)
