@@ -9,7 +9,7 @@ import numpy as np
 
 from qlext._bridge.observe import Kept, ProcessParts
 from qlext._engines.basket.record import BasketRecord
-from qlext._engines.basket.smile_record import LegSmile, OpenLeg
+from qlext._engines.basket.smile_record import MeanSmile, OpenLeg
 from qlext._market.average_smile import ContractStrip, average_smile
 from qlext._market.dates import iso, today
 from qlext._market.distribution import Marginals
@@ -59,7 +59,7 @@ class SmileReader:
 
     def of_average(
         self, market: BasketRecord, leg: OpenLeg, vol_shifts: Array, years: float = 0.0, fineness: float = 1.0
-    ) -> LegSmile:
+    ) -> MeanSmile:
         """``vol_shifts`` are contracts x days, and ``years`` is added to each time to expiry."""
         table, own, strips = market.table, leg.contracts, []
         for row, source in enumerate(self._observed(market, leg), own.start):
@@ -75,17 +75,17 @@ class SmileReader:
                 years=years,
             )
             strips.append(strip)
-        return LegSmile(average_smile(strips, market.contracts.decay[own, own], fineness), self._forward(market, leg))
+        return MeanSmile(average_smile(strips, market.contracts.decay[own, own], fineness), self._forward(market, leg))
 
-    def _read(self, market: BasketRecord, leg: OpenLeg) -> LegSmile:
+    def _read(self, market: BasketRecord, leg: OpenLeg) -> MeanSmile:
         if leg.day is None:
             return self.of_average(market, leg, np.zeros_like(market.forwards))
         forward = self._forward(market, leg)
         if self._is_certain(market, leg, leg.day):
-            return LegSmile(SampledSmile.certain(forward), forward)
-        return LegSmile(self._observed(market, leg)[0].smile(leg.day, forward), forward)
+            return MeanSmile(SampledSmile.certain(forward), forward)
+        return MeanSmile(self._observed(market, leg)[0].smile(leg.day, forward), forward)
 
-    def live(self, market: BasketRecord, leg: OpenLeg) -> LegSmile:
+    def live(self, market: BasketRecord, leg: OpenLeg) -> MeanSmile:
         own, sources = leg.contracts, self._observed(market, leg)
         spot_checks = [
             source.asset.surface.spot_check(days[-1], forward)
@@ -97,7 +97,7 @@ class SmileReader:
         reading = market.forwards[own].tobytes(), market.std_devs[own].tobytes(), spot_checks
         return self._kept.get(key, reading, lambda: self._read(market, leg))
 
-    def moved(self, base: LegSmile, market: BasketRecord, leg: OpenLeg, vol_shifts: Array, years: float) -> LegSmile:
+    def moved(self, base: MeanSmile, market: BasketRecord, leg: OpenLeg, vol_shifts: Array, years: float) -> MeanSmile:
         """The smile after a small move from ``base``, which ``market`` has made already."""
         if leg.day is None:
             return self.of_average(market, leg, vol_shifts, years)
@@ -106,9 +106,9 @@ class SmileReader:
             smile = source.at_other_time(leg.day, base.forward, years).smile if years else smile
             shift = vol_shifts.item(leg.contracts.start, market.table.spans[leg.contracts.start] - 1)
             smile = smile.shifted(shift * math.sqrt(source.asset.surface.time(leg.day)))
-        return LegSmile(smile, self._forward(market, leg))
+        return MeanSmile(smile, self._forward(market, leg))
 
-    def shocked(self, shocks: Market, markets: Sequence[BasketRecord], leg: OpenLeg) -> list[LegSmile]:
+    def shocked(self, shocks: Market, markets: Sequence[BasketRecord], leg: OpenLeg) -> list[MeanSmile]:
         """A smile for each scenario's market. Those that don't differ in this leg share one."""
         first, own = markets[0], leg.contracts
         sources, shifts = self._observed(first, leg), np.zeros((len(markets), len(first.forwards), 1))
@@ -123,13 +123,13 @@ class SmileReader:
                 if shifts[:, row].min() < 0.0 and last > max(today(), source.asset.surface.reference_day()):
                     source.shocked(shocks, last, np.array(forwards))  # reports a shock that makes a wing's vol negative
 
-        def read(scenario: int) -> LegSmile:
+        def read(scenario: int) -> MeanSmile:
             market = markets[scenario]
             if leg.day is None:
                 return self.of_average(market, leg, np.broadcast_to(shifts[scenario], market.forwards.shape))
             if self._is_certain(first, leg, leg.day):
                 return self._read(market, leg)
-            return LegSmile(spanning.shifted(changes.item(scenario)), forwards[scenario])
+            return MeanSmile(spanning.shifted(changes.item(scenario)), forwards[scenario])
 
         keys = [
             (market.forwards[own].tobytes(), shift[own].tobytes())

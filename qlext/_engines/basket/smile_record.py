@@ -30,7 +30,7 @@ class OpenLeg(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class LegSmile:
+class MeanSmile:
     """The smile of the mean of a leg's fixings to come. Trades share it, and so build its distribution once."""
 
     smile: SampledSmile
@@ -72,7 +72,7 @@ class SmileBasket(Record):
 
     lognormal: BasketRecord
     legs: Sequence[OpenLeg]
-    smiles: Sequence[LegSmile]
+    smiles: Sequence[MeanSmile]
     policy: str
 
     def is_certain(self) -> bool:

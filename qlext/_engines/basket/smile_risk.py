@@ -13,7 +13,7 @@ import numpy as np
 
 from qlext._engines.basket.record import BasketRisk, _require_finite
 from qlext._engines.basket.smile_legs import SmileReader
-from qlext._engines.basket.smile_record import LegSmile, OpenLeg, SmileBasket, moments
+from qlext._engines.basket.smile_record import MeanSmile, OpenLeg, SmileBasket, moments
 from qlext._market.dates import DAYS_PER_YEAR
 from qlext._market.sources import Settlement
 from qlext.formulas import _differences
@@ -27,7 +27,7 @@ _TIME_STEP, _MOST_OF_FIRST_TIME = 2e-3, 0.2  # of the time to the last fixing, a
 _MIN_WIDTH, _MAX_WIDTH = 1e-4, 0.3  # what counts as a width, as a share of a leg's forward
 _GROUPS = 12  # a leg's fixings are moved in about so many groups, and each contract's apart from the others'
 
-Results = dict[str, Any]
+NamedGreeks = dict[str, Any]
 
 
 class _Move(NamedTuple):
@@ -61,14 +61,14 @@ class SmileBasketRisk:
         self._units = [dataclasses.replace(record.lognormal_unit(kind), risk=undiscounted) for kind in kinds]
         self._units = self._units if record.needs_correction(self._option) else []
         self._lognormal = [unit.greeks() for unit in self._units]
-        self._smiles: dict[tuple[object, ...], LegSmile] = {}
+        self._smiles: dict[tuple[object, ...], MeanSmile] = {}
         self._base = self._prices(_Move(), lambda greeks: 0.0)
         self._centre = self._payoff(self._base)
 
     def _payoff(self, prices: UnitPrices) -> float:
         return self._market.parts.plain * prices.plain + self._market.parts.cash * prices.digital
 
-    def _prices(self, move: _Move, lognormal_change: Callable[[Results], float]) -> UnitPrices:
+    def _prices(self, move: _Move, lognormal_change: Callable[[NamedGreeks], float]) -> UnitPrices:
         """``lognormal_change`` gives what the move does to a lognormal price, from its Greeks."""
         base, strips = self._market, self._strips
         forwards, vols = (np.broadcast_to(change, base.forwards.shape) for change in (move.forwards, move.vols))
@@ -95,7 +95,7 @@ class SmileBasketRisk:
         lognormal = UnitPrices(found[0], digital=sum(found[1:])) if found else None
         return moved.unit_prices(self._option, moments(market, moved.legs), lognormal)
 
-    def _along(self, move: Callable[[float], _Move], slope: Callable[[Results], float]) -> Callable[[float], float]:
+    def _along(self, move: Callable[[float], _Move], slope: Callable[[NamedGreeks], float]) -> Callable[[float], float]:
         """The undiscounted value after a move of any size, where ``slope`` picks the lognormal Greek for it."""
         return lambda size: self._payoff(self._prices(move(size), lambda greeks: size * slope(greeks)))
 
@@ -122,7 +122,7 @@ class SmileBasketRisk:
     def _at_spots(self, changes: Array) -> float:
         """The undiscounted value after a change in each leg's spot, less that before."""
 
-        def lognormal_change(greeks: Results) -> float:
+        def lognormal_change(greeks: NamedGreeks) -> float:
             return changes @ (greeks["deltas"] + 0.5 * greeks["gammas"] @ changes)
 
         forwards = changes[self._market.contracts.leg, None] * self._strips.growth
@@ -189,7 +189,7 @@ class SmileBasketRisk:
         step = _STRIKE_STEP * max(self._width, _MIN_WIDTH * self._gross)
         return self._central(value, step) + self._market.parts.cash_per_strike * self._base.digital
 
-    def greeks(self) -> Results:
+    def greeks(self) -> NamedGreeks:
         discount, settlement = self._market.discount, self._settlement
         present, correlations = discount * self._centre, np.zeros_like(self._market.correlation)
         for one, other in itertools.combinations([leg.number for leg in self._record.legs], 2):
@@ -220,7 +220,7 @@ class SmileBasketRisk:
     def _of_group(self, leg: OpenLeg, cells: Array, rows: Array) -> tuple[float, float]:
         """The delta and the vega of some of a contract's days, which are those ``cells`` and those ``rows``."""
 
-        def total(name: str) -> Callable[[Results], float]:
+        def total(name: str) -> Callable[[NamedGreeks], float]:
             return lambda greeks: sum(greeks["fixings"][row][name] for row in rows)
 
         by_spot = self._along(lambda x: _Move(forwards=x * cells * self._strips.growth), total("delta"))
@@ -228,7 +228,7 @@ class SmileBasketRisk:
         delta = self._central(by_spot, self._spot_step(leg, _ROW_STEP))
         return delta, self._upward(by_vol, self._vol_step(leg, 0.1 * _ROW_STEP))
 
-    def fixings(self) -> list[Results]:
+    def fixings(self) -> list[NamedGreeks]:
         """The lognormal engine's rows, with what the smiles add.
 
         That is found for each group of a contract's fixings, and shared among them by their part in the leg's forward
