@@ -20,7 +20,7 @@ from qlext._engines.spread.caldana_fusai import CaldanaFusaiSpreadEngine
 from qlext._engines.spread.fourier import FourierSpreadEngine
 from qlext._engines.spread.quadrature import QuadratureSpreadEngine
 from qlext._engines.spread.smile import SmileSpreadEngine
-from qlext._errors import ArbitrageWarning, NotProvidedError, PricingError, RefusedError
+from qlext._errors import ArbitrageWarning, NotProvidedError, PricingError, RefusedError, SmileWarning
 from qlext._instruments.cash_settled import CashSettledOption, PriceLeg
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._instruments.range_accrual import RangeAccrual
@@ -63,6 +63,7 @@ __all__ = [
     "SkewDigitalEngine",
     "SmileBasketEngine",
     "SmileSpreadEngine",
+    "SmileWarning",
     "as_native",
     "attach",
     "cross_validate",

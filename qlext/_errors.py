@@ -1,4 +1,4 @@
-"""The package's warning and errors."""
+"""The package's warnings and errors."""
 
 import os
 import sys
@@ -13,6 +13,10 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 class ArbitrageWarning(UserWarning):
     """The smile implies a probability outside [0, 1], or a distribution that needed material repair."""
+
+
+class SmileWarning(UserWarning):
+    """An engine that reads one vol at the forward has a surface with a real smile. Each engine says so once."""
 
 
 class PricingError(ValueError, RuntimeError):

@@ -31,6 +31,14 @@ def forwards(asset: Asset, days: Array) -> Array:
     return spot * dividends / rates
 
 
+def forward(asset: Asset, day: int) -> float:
+    """`forwards` on one day, with less overhead."""
+    try:
+        return asset.forward(day)
+    except PricingError:  # it may be before a curve starts
+        return forwards(asset, np.array([day])).item()
+
+
 def vols_and_root_times(asset: Asset, days: Array, strikes: Array) -> tuple[Array, Array]:
     """``strikes`` has a column for each day, and any number of rows."""
     surface = asset.surface

@@ -12,11 +12,17 @@ from qlext._engines.basket.pricer import BasketPricer
 from qlext._engines.built_in import BuiltInEngine
 from qlext._instruments.cash_settled import MAX_LEGS
 from qlext._market.correlation import MatrixLike
+from qlext._market.ignored_smile import SmileNotice
 from qlext._market.sources import CurveLike
 
+_LOGNORMAL_ADVICE = "Use SmileBasketEngine to price on the whole smile"
+_NORMAL_ADVICE = (
+    "No basket engine reads a smile of normal vols. For positive prices, give Black vols to SmileBasketEngine"
+)
 
-def _pricer(normal: bool, **market: Any) -> BasketPricer:
-    return BasketPricer(BasketLegs.from_arguments(**market, signed=normal), normal)
+
+def _pricer(normal: bool, notice: SmileNotice, **market: Any) -> BasketPricer:
+    return BasketPricer(BasketLegs.from_arguments(**market, signed=normal), normal, notice)
 
 
 class _BasketEngine(BuiltInEngine):
@@ -52,7 +58,7 @@ class QuadratureBasketEngine(_BasketEngine):
         discount_curve: CurveLike | None = None,
         contract_decay: float = 0.0,
     ) -> None:
-        pricer = functools.partial(_pricer, normal=False)
+        pricer = functools.partial(_pricer, normal=False, notice=SmileNotice(type(self).__name__, _LOGNORMAL_ADVICE))
         legs = {"processes": processes, "correlation": correlation}
         super().__init__(pricer, **legs, discount_curve=discount_curve, contract_decay=contract_decay)
 
@@ -71,6 +77,6 @@ class BachelierBasketEngine(_BasketEngine):
         discount_curve: CurveLike | None = None,
         contract_decay: float = 0.0,
     ) -> None:
-        pricer = functools.partial(_pricer, normal=True)
+        pricer = functools.partial(_pricer, normal=True, notice=SmileNotice(type(self).__name__, _NORMAL_ADVICE))
         legs = {"processes": processes, "correlation": correlation}
         super().__init__(pricer, **legs, discount_curve=discount_curve, contract_decay=contract_decay)

@@ -15,6 +15,7 @@ from qlext._engines.pricer import ByCorrelation, Pricer
 from qlext._errors import PricingError
 from qlext._instruments.cash_settled import is_one_date
 from qlext._market.dates import NEVER, iso, today
+from qlext._market.ignored_smile import SmileNotice, SmileWatch
 from qlext._market.strips import strips_risk
 from qlext._market.view import Market
 from qlext.formulas._arrays import Array
@@ -22,8 +23,9 @@ from qlext.formulas._basket.option import Payoff, quick_value
 
 
 class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
-    def __init__(self, legs: BasketLegs, normal: bool) -> None:
+    def __init__(self, legs: BasketLegs, normal: bool, notice: SmileNotice | None = None) -> None:
         self.legs, self.normal = legs, normal
+        self._smile_watch = SmileWatch(notice, normal)
         self.has_correlation = len(legs.curves) == 2
         is_quick = not normal and 3 <= len(legs.curves) <= 4 and all(curve.is_plain for curve in legs.curves)
         self._quick_assets = [curve.assets[0] for curve in legs.curves] if is_quick else []
@@ -58,6 +60,9 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
             self._require_rising(unfixed.contracts, table, std_devs)
         discount = self.legs.discount(trades, market)
         correlation = market.correlations(self.legs.correlation, contract.expiry)
+        for asset, days in zip(assets, unfixed.contracts.days, strict=True):
+            self._smile_watch.look(asset, days[-1])
+        self._smile_watch.report()
         record = BasketRecord(contract.parts, table, *unfixed, forwards, std_devs, correlation, discount, self.normal)
         return self.with_risk(trades, record) if risk else record
 
@@ -71,6 +76,9 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
                 discount = self.legs.discounting(terms).curve().discount(payment)
             except PricingError:  # it may be before a curve starts
                 return super().price(terms)
+            for asset in self._quick_assets:
+                self._smile_watch.look(asset, day)
+            self._smile_watch.report()
             amounts = [(weight * forward, std_dev) for weight, (forward, std_dev) in zip(weights, legs, strict=True)]
             correlation = self.legs.correlation.value(day)
             if (
@@ -93,6 +101,9 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
         record: BasketRecord = self.record_of(terms, reading)
         table, assets = record.table, self.legs.assets(record.contracts)
         strips = strips_risk(assets, table.days, table.spans, record.forwards, record.std_devs, self.normal)
+        for contract in np.flatnonzero(strips.per_forward.any(axis=1)).tolist():  # it may have been flat when last seen
+            self._smile_watch.look(assets[contract], record.contracts.days[contract][-1], again=True)
+        self._smile_watch.report()
         return dataclasses.replace(record, risk=BasketRisk(strips, self.legs.settlement(terms)))
 
     def details(self, terms: OptionTerms, record: BasketRecord) -> dict[str, Any]:

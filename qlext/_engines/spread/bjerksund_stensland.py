@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 
 from qlext._engines.spread.legs import SpreadEngine
-from qlext._engines.spread.lognormal import KernelMethod, LognormalPricer
+from qlext._engines.spread.lognormal import KernelMethod, LognormalPricer, smile_notice
 from qlext._market.asset import Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.sources import CurveLike
@@ -35,4 +35,5 @@ class BjerksundStenslandSpreadEngine(SpreadEngine):
         discount_curve: CurveLike | None = None,
     ) -> None:
         legs = {"process1": process1, "process2": process2, "correlation": correlation}
-        super().__init__(_pricer, **legs, discount_curve=discount_curve)
+        pricer = functools.partial(_pricer, notice=smile_notice(self))
+        super().__init__(pricer, **legs, discount_curve=discount_curve)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,12 @@ import numpy as np
 
 from qlext._arguments import flag, positive
 from qlext._engines.spread.legs import SpreadEngine, SpreadPricer
-from qlext._engines.spread.lognormal import FLAT, Inputs, KernelMethod, LognormalPricer, Method, Smiles
+from qlext._engines.spread.lognormal import FLAT, Inputs, KernelMethod, LognormalPricer, Method, Smiles, smile_notice
 from qlext._engines.spread.model import ModelPricer, Price
 from qlext._errors import RefusedError
 from qlext._market.asset import Process
 from qlext._market.correlation import CorrelationLike
+from qlext._market.ignored_smile import SmileNotice
 from qlext._market.sources import CurveLike
 from qlext.formulas._differences import Derivatives
 from qlext.formulas._fourier.bound import lower_bound, near
@@ -73,7 +75,12 @@ class _LowerBound(Method):
 
 
 def _pricer(
-    correlation: CorrelationLike | None, model: Model | None, damping: float | None, optimize: bool, **market: Any
+    correlation: CorrelationLike | None,
+    model: Model | None,
+    damping: float | None,
+    optimize: bool,
+    notice: SmileNotice,
+    **market: Any,
 ) -> SpreadPricer:
     if (correlation is None) == (model is None):
         given = "neither is" if model is None else "both are"
@@ -82,7 +89,7 @@ def _pricer(
         optimize=flag("optimize", optimize), damping=None if damping is None else positive("damping", damping)
     )
     if model is None:
-        return LognormalPricer(method, correlation=correlation, **market)
+        return LognormalPricer(method, correlation=correlation, notice=notice, **market)
     return ModelPricer(method, model=model, **market)
 
 
@@ -120,7 +127,8 @@ class CaldanaFusaiSpreadEngine(SpreadEngine):
         discount_curve: CurveLike | None = None,
     ) -> None:
         legs = {"process1": process1, "process2": process2, "correlation": correlation, "model": model}
-        super().__init__(_pricer, **legs, damping=damping, optimize=optimize, discount_curve=discount_curve)
+        pricer = functools.partial(_pricer, notice=smile_notice(self))
+        super().__init__(pricer, **legs, damping=damping, optimize=optimize, discount_curve=discount_curve)
 
     def _assigning(self, name: str, value: Any) -> dict[str, Any]:
         cleared = {"correlation": None, "model": None} if name in ("correlation", "model") and value is not None else {}

@@ -2,16 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from qlext._bridge.ownership import disinherit
 from qlext._bridge.terms import OptionTerms, contract_of
 from qlext._engines.pricer import StackReader
-from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadRisk, SpreadTrade, spread_payoff
+from qlext._engines.spread.legs import Spread, SpreadPayoff, SpreadPricer, SpreadRisk, SpreadTrade, spread_payoff
 from qlext._market.asset import Asset, Process
+from qlext._market.columns import At
 from qlext._market.correlation import CorrelationLike
+from qlext._market.ignored_smile import SmileNotice, SmileWatch
 from qlext._market.sources import CurveLike, Discounting, Settlement
 from qlext._market.view import Market
 from qlext.formulas import _differences
@@ -156,16 +158,44 @@ class LognormalSpread(Spread):
         return {**Spread.details(self), **std_devs, **self.method.details(self.inputs())}
 
 
+class _LognormalTrade(NamedTuple):
+    """A `SpreadTrade`, and its engine's watch. A stack has many engines, so each warning must come with its trades."""
+
+    payoff: SpreadPayoff
+    long: At
+    short: At
+    payment: At
+    quoted_correlation: At
+    constant_correlation: Numbers
+    smile_watch: At
+
+    def correlation(self, market: Market) -> Numbers:
+        return SpreadTrade.correlation(cast(SpreadTrade, self), market)
+
+
+_NOTHING_TO_REPORT = At(SmileWatch(None), 0)  # trades share it, so that a stack of them reads it once
+
+
+def _report(watch: SmileWatch, day: int) -> float:
+    watch.report()
+    return 0.0
+
+
+def smile_notice(engine: object) -> SmileNotice:
+    return SmileNotice(type(engine).__name__, "Use SmileSpreadEngine to price on the whole smile")
+
+
 @dataclass(frozen=True)
-class _LognormalReader(StackReader[SpreadTrade]):
+class _LognormalReader(StackReader[Any]):
     reads_risk = True
 
     method: Method
     swapped: bool
 
-    def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> LognormalSpread:
+    def read(self, trades: _LognormalTrade, market: Market, risk: bool = False) -> LognormalSpread:
         read_leg: Any = Asset.lognormal_risk if risk else market.lognormal
         long, short = trades.long.read(read_leg), trades.short.read(read_leg)
+        trades.smile_watch.read(_report)
         return LognormalSpread(
             payoff=trades.payoff,
             long_forward=long.forward,
@@ -189,17 +219,32 @@ class LognormalPricer(SpreadPricer[LognormalSpread]):
         process2: Process,
         correlation: CorrelationLike,
         discount_curve: CurveLike | None,
+        notice: SmileNotice | None = None,
     ) -> None:
         super().__init__(process1, process2, correlation, discount_curve)
         self._method, self._one_value = method, method.one_value
         self._shares_curve = self.assets[0].rates.key == self.assets[1].rates.key
         self._has_discount_curve = discount_curve is not None
         self._rho = None if self.correlation.quotes or self.correlation.is_dated else self.correlation.constant
+        self._smile_watch, self._is_first_price = SmileWatch(notice), True
+
+    def _look_for_smiles(self, day: int, again: bool = False) -> None:
+        for asset in self.assets:
+            self._smile_watch.look(asset, day, again=again)
+
+    def _warn_of_smiles(self, day: int, again: bool = False) -> None:
+        self._look_for_smiles(day, again)
+        self._smile_watch.report()
+
+    def trade(self, terms: OptionTerms) -> Any:
+        trade = super().trade(terms)
+        self._look_for_smiles(trade.long.day)
+        return _LognormalTrade(*trade, At(self._smile_watch, 0) if self._smile_watch.is_due else _NOTHING_TO_REPORT)
 
     def stack_reader(self, trade: SpreadTrade) -> _LognormalReader | None:
         return _LognormalReader(self._method, trade.payoff.swapped) if self._method.takes_columns else None
 
-    def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> LognormalSpread:
+    def read(self, trades: Any, market: Market, risk: bool = False) -> LognormalSpread:
         return _LognormalReader(self._method, trades.payoff.swapped).read(trades, market, risk)
 
     def price(self, terms: OptionTerms) -> tuple[float, Any]:
@@ -215,7 +260,11 @@ class LognormalPricer(SpreadPricer[LognormalSpread]):
             weight1, weight2 = weight2, weight1
         if contract.payment != expiry or self._has_discount_curve:
             discount = self.discounting.curve().discount(contract.payment)
-        rho = self.correlation.value(expiry) if self._rho is None else self._rho
+        if (rho := self._rho) is None:
+            rho = self.correlation.value(expiry)
+        if self._is_first_price:
+            self._is_first_price = not (s1 or s2)  # with no variance left, there is no smile to see
+            self._warn_of_smiles(expiry)
         long, short = weight1 * f1, -weight2 * f2
         value = self._one_value(parts.side, parts.trigger, long, short, s1, s2, rho, parts.plain, parts.cash)
         return value * discount, (f1, f2, s1, s2, rho, discount)
@@ -239,5 +288,7 @@ class LognormalPricer(SpreadPricer[LognormalSpread]):
             settlement = Settlement(*shared_rate)
         long_risk = long.risk_at(expiry, record.long_forward, record.long_std_dev, shared_rate)
         short_risk = short.risk_at(expiry, record.short_forward, record.short_std_dev, shared_rate)
+        if long_risk.per_forward or short_risk.per_forward:  # the surface may have been flat when last seen
+            self._warn_of_smiles(expiry, again=True)
         record.risk = SpreadRisk(long_risk, short_risk, settlement)
         return record

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from qlext._engines.spread.legs import SpreadEngine
-from qlext._engines.spread.lognormal import FLAT, Inputs, KernelMethod, LognormalPricer, Smiles
+from qlext._engines.spread.lognormal import FLAT, Inputs, KernelMethod, LognormalPricer, Smiles, smile_notice
 from qlext._market.asset import Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.sources import CurveLike
@@ -84,4 +85,5 @@ class QuadratureSpreadEngine(SpreadEngine):
         discount_curve: CurveLike | None = None,
     ) -> None:
         legs = {"process1": process1, "process2": process2, "correlation": correlation}
-        super().__init__(_pricer, **legs, rule=rule, discount_curve=discount_curve)
+        pricer = functools.partial(_pricer, notice=smile_notice(self))
+        super().__init__(pricer, **legs, rule=rule, discount_curve=discount_curve)
