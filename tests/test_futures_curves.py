@@ -130,7 +130,7 @@ def test_rows_and_greeks_against_real_moves(kind, smile):
 def test_rows_give_vega_by_expiry():
     dates, stocks = days(60, 200, 60), [Stock(104.0), Stock(100.0)]
 
-    def link(date=None, shift=0.0):
+    def link(date=TODAY, shift=0.0):
         for stock, vol in zip(stocks, (0.3, 0.22), strict=True):
             vols = [vol + 0.01 * i + shift * (own == date) for i, own in enumerate(dates)]
             stock.surface.linkTo(ql.BlackVarianceCurve(TODAY, dates, vols, DAYS))

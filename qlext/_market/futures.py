@@ -8,25 +8,22 @@ import QuantLib as ql
 
 from qlext._arguments import wrong_type
 from qlext._market.asset import Asset, Process
-from qlext._market.dates import NEVER, as_day, iso
+from qlext._market.dates import NEVER, DateLike, as_day, is_by_date, iso
 
 ProcessOrCurve: TypeAlias = Process | Mapping[Any, Process]  # the keys are dates, of any type
 
 
 def is_futures_curve(value: Any) -> bool:
     """Whether it is a dict, or a pandas Series by date. A Series with other labels is just a sequence."""
-    if not hasattr(value, "iloc") or value.ndim != 1:
-        return isinstance(value, Mapping)
-    try:
-        return any(as_day("a label", label) for label in value.index)
-    except (TypeError, ValueError):
-        return False
+    if isinstance(value, Mapping):
+        return True
+    return is_by_date(value) and any(isinstance(label, DateLike) for label in value.index)
 
 
 class FuturesCurve:
     """Contracts in the order of their ``keys``, each of which is the last day on which that contract is observed.
 
-    A plain process is a curve of one contract that never expires. ``name`` and ``signed`` are as for `Asset`.
+    A plain process is a curve of one contract that never expires. ``name`` is the argument that gave it.
     """
 
     def __init__(self, name: str, keys: tuple[int, ...], assets: tuple[Asset, ...]) -> None:
@@ -40,7 +37,7 @@ class FuturesCurve:
     def argument(cls, name: str, value: Any, *, signed: bool = False) -> "FuturesCurve":
         if isinstance(value, ql.GeneralizedBlackScholesProcess):
             return cls.of_asset(Asset(name, value, signed=signed))
-        if not (isinstance(value, Mapping) or (hasattr(value, "iloc") and value.ndim == 1)):
+        if not is_by_date(value):
             wanted = "a ql.GeneralizedBlackScholesProcess, such as a ql.BlackScholesMertonProcess"
             raise wrong_type(name, value, f"{wanted}, or a dict of them by date")
         by_key: dict[int, Asset] = {}
