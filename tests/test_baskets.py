@@ -347,7 +347,8 @@ def test_books_and_scenarios():
     ("correlation", "words"),
     [
         (np.eye(2), "wrong size, 2 x 2.*3 x 3"),
-        (0.5, "3 x 3"),
+        (None, "3 x 3"),
+        (-0.6, "impossible for every pair"),
         ([[1, 0.5, 0], [0.4, 1, 0], [0, 0, 1]], r"correlation\[0\]\[1\] is 0.5.*0.4"),
         ([[1, 0, 0], [0, 0.9, 0], [0, 0, 1]], r"correlation\[1\]\[1\] is 0.9"),
         ([[1, 0, 1.2], [0, 1, 0], [1.2, 0, 1]], r"correlation\[0\]\[2\] is 1.2"),
