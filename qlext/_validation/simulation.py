@@ -107,3 +107,10 @@ def from_calls(strikes: Array, calls: Array, weights: Array | None = None) -> Qu
     ends = np.column_stack([edges[corners], edges[np.add(corners, 1)]]).ravel()
     chances = np.repeat(np.append(0.0, np.cumsum(masses)), 2)[1:-1] / masses.sum()
     return Quantiles(chances, ends)
+
+
+def atom_near(trigger: float, underlying: Array, cell: float) -> float:
+    """The probability that is massed at the trigger. A kink in a smile is such a mass, which the grid blurs."""
+    edges = trigger + cell * np.arange(-2.0, 3.0)
+    far_below, below, above, far_above = np.histogram(underlying, edges)[0] / len(underlying)
+    return max(below - far_below, above - far_above, 0.0)

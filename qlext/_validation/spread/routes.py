@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
+from qlext._validation.leg_smile import LegSmile
 from qlext._validation.routes import Relation, Route, first_doubt, is_installed
 from qlext._validation.spread.conditional import conditional_black, under_rule
 from qlext._validation.spread.legs import SHARED_RULE, Bound, SpreadLegs
 from qlext._validation.spread.lognormal import LognormalLegs
-from qlext._validation.spread.simulated_copula import LegSmile, simulated_copula
+from qlext._validation.spread.simulated_copula import simulated_copula
 from qlext.models import Lognormal
 
 NATIVE_ROUTES = (
