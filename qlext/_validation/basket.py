@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import QuantLib as ql
 
 from qlext._validation import market, simulation
-from qlext._validation.contracts import contract_correlations, discount_to_payment, fixed_and_observed
+from qlext._validation.contracts import contract_correlations, discount_curve_of, fixed_and_observed
 from qlext._validation.natives import native_future, native_option
+from qlext._validation.payoffs import SplitPayoff
 from qlext._validation.routes import Route, engine_class, first_doubt
 from qlext._validation.simulation import Array
 from qlext._validation.trade import OptionTrade
@@ -29,12 +30,30 @@ _CHOI_OF_WIDTH, _CHOI_OF_CASH = 3e-4, 2e-3
 _HALF_STEP = 1e-3  # of the width, in a digital's call spread
 
 
-class _Basket:
+class SampledSum(NamedTuple):
+    """The sum on each path, and a normal variable with the same mean that follows it closely."""
+
+    total: Array
+    linearised: Array
+    width: float  # the standard deviation of ``linearised``
+
+
+def _on_normal_sum(payoff: SplitPayoff, mean: float, width: float) -> float:
+    """Undiscounted."""
+    if width == 0.0:
+        return float(payoff.paid(mean))
+    option = ql.bachelierBlackFormula(payoff.side, payoff.trigger, mean, width)
+    digital = ql.CumulativeNormalDistribution()(payoff.side * (mean - payoff.trigger) / width)
+    return payoff.plain * option + payoff.cash * digital
+
+
+class BasketMarket:
     """Its tables have a row for each day that is still to fix, and a column for each contract."""
 
     def __init__(self, trade: OptionTrade, arguments: Mapping[str, Any], leg_correlation: Array) -> None:
         today = ql.Settings.instance().evaluationDate
-        self.payoff, self.discount = trade.payoff, discount_to_payment(trade, arguments)
+        self.payoff = trade.payoff
+        self.discount = market.discount_factor(discount_curve_of(trade, arguments), trade.payment)
         self.fixed, self.contracts = fixed_and_observed(trade, arguments)
         self.correlation = contract_correlations(self.contracts, leg_correlation, arguments.get("contract_decay", 0.0))
         self.days = sorted(set().union(*(contract.weights for contract in self.contracts)))
@@ -53,28 +72,37 @@ class _Basket:
         self.step_std_devs = np.sqrt(np.diff(self.variances, axis=0, prepend=0.0).clip(0.0))
         self.mean = self.fixed + float((self.weights * self.forwards).sum())
 
-    def simulated(self, normal: bool) -> tuple[float, float]:
-        """Each contract is stepped exactly from one fixing date to the next."""
-        paths = int(min(_DRAWS / max(self.weights.size, 1), _MOST_PATHS))
+    def sampled(self, normal: bool) -> SampledSum:
+        """Each contract is stepped exactly from one fixing date to the next, until its last."""
+        last_steps = np.array([self.days.index(max(contract.weights)) for contract in self.contracts], int)
+        order = np.argsort(-last_steps, kind="stable")  # those that are still unfixed then come first
+        paths = int(min(_DRAWS / max((last_steps + 1).sum(), 1), _MOST_PATHS))
         random = np.random.default_rng(simulation.SEED)
-        eigenvalues, eigenvectors = np.linalg.eigh(self.correlation)
-        loadings = eigenvectors * np.sqrt(eigenvalues.clip(0.0))
-        moves = np.zeros((len(loadings), paths))
-        total = np.full(paths, self.fixed)
-        linearised = np.full(paths, self.mean)
+        loadings = simulation.triangular_root(self.correlation[np.ix_(order, order)])
+        moves = np.zeros((len(order), paths))
+        total, linearised = np.full((2, paths), self.mean)
         with np.errstate(all="ignore"):
-            for step, (weights, forwards) in enumerate(zip(self.weights, self.forwards, strict=True)):
-                moves += (self.step_std_devs[step, :, None] * loadings) @ random.standard_normal(moves.shape)
-                if normal:
-                    total += weights @ forwards + weights @ moves
-                else:
-                    total += (weights * forwards * np.exp(-0.5 * self.variances[step])) @ np.exp(moves)
-                    linearised += (weights * forwards) @ moves
-        controls = []
-        if not normal:  # the same option on the linearised sum, which is normal
-            exact = self._on_normal_sum(self._width(self.weights * self.forwards))
-            controls.append(self.payoff.paid(linearised) - exact)
-        return simulation.estimate(self.payoff, total, self.mean, self.discount, controls)
+            for step in range(len(self.days)):
+                count = np.count_nonzero(last_steps >= step)
+                unfixed = order[:count]
+                exposures = self.step_std_devs[step, unfixed, None] * loadings[:count, :count]
+                moves[:count] += exposures @ random.standard_normal((count, paths))
+                for row in np.flatnonzero(self.weights[step, unfixed]):
+                    weight, forward, variance = (
+                        x[step, order[row]] for x in (self.weights, self.forwards, self.variances)
+                    )
+                    if normal:
+                        total += weight * moves[row]
+                    else:
+                        total += weight * forward * np.expm1(moves[row] - 0.5 * variance)
+                        linearised += weight * forward * moves[row]
+        return SampledSum(total, linearised, 0.0 if normal else self.width(self.weights * self.forwards))
+
+    def estimate(self, payoff: SplitPayoff, sample: SampledSum) -> tuple[float, float]:
+        """The same option on the linearised sum is a control variate."""
+        exact = _on_normal_sum(payoff, self.mean, sample.width)
+        controls = [payoff.paid(sample.linearised) - exact] if sample.width else []
+        return simulation.estimate(payoff, sample.total, self.mean, self.discount, controls)
 
     def choi(self) -> tuple[float, float]:
         """It is run with two numbers of nodes, and trusted as far as they agree."""
@@ -83,7 +111,7 @@ class _Basket:
         legs = zip(self.forwards[0].tolist(), self.step_std_devs[0].tolist(), strict=True)
         processes = [native_future(forward, std_dev, expiry) for forward, std_dev in legs]
         matrix = ql.Matrix(self.correlation.tolist())
-        width = self._width(self.weights * self.forwards)
+        width = self.width(self.weights * self.forwards)
         strike, half = payoff.trigger - self.fixed, _HALF_STEP * width
 
         def value(fineness: float) -> float:
@@ -101,7 +129,7 @@ class _Basket:
         allowance = abs(payoff.plain) * _CHOI_OF_WIDTH * width + abs(payoff.cash) * _CHOI_OF_CASH
         return fine, _CHOI_SAFETY * abs(fine - rough) + self.discount * allowance
 
-    def _width(self, exposures: Array) -> float:
+    def width(self, exposures: Array) -> float:
         """The standard deviation of a sum that has these exposures to each leg's move up to each day."""
         variance = 0.0
         for step, std_devs in enumerate(self.step_std_devs):
@@ -109,23 +137,14 @@ class _Basket:
             variance += exposed @ self.correlation @ exposed
         return math.sqrt(max(variance, 0.0))
 
-    def _on_normal_sum(self, width: float) -> float:
-        """Undiscounted."""
-        payoff = self.payoff
-        if width == 0.0:
-            return float(payoff.paid(self.mean))
-        option = ql.bachelierBlackFormula(payoff.side, payoff.trigger, self.mean, width)
-        digital = ql.CumulativeNormalDistribution()(payoff.side * (self.mean - payoff.trigger) / width)
-        return payoff.plain * option + payoff.cash * digital
-
     def bachelier(self) -> tuple[float, float]:
-        width = self._width(self.weights)
+        width = self.width(self.weights)
         at_stake = self.payoff.at_stake(width + abs(self.mean) + abs(self.payoff.trigger))
-        return self.discount * self._on_normal_sum(width), _BACHELIER_TOLERANCE * at_stake
+        return self.discount * _on_normal_sum(self.payoff, self.mean, width), _BACHELIER_TOLERANCE * at_stake
 
 
-def _routes(basket: _Basket, normal: bool) -> list[Route]:
-    simulated = Route("simulation", lambda: basket.simulated(normal), is_own=True)
+def routes_without_smiles(basket: BasketMarket, normal: bool) -> list[Route]:
+    simulated = Route("simulation", lambda: basket.estimate(basket.payoff, basket.sampled(normal)), is_own=True)
     if normal:
         return [Route("Bachelier's formula", basket.bachelier), simulated]
     days, legs = basket.weights.shape
@@ -139,11 +158,15 @@ def _routes(basket: _Basket, normal: bool) -> list[Route]:
     return [Route("Choi", basket.choi, doubt), simulated]
 
 
-def basket_routes(trade: OptionTrade, arguments: Mapping[str, Any], normal: bool) -> list[Route]:
+def read_basket(trade: OptionTrade, arguments: Mapping[str, Any]) -> BasketMarket:
     correlation = market.correlation_matrix_on(arguments["correlation"], trade.expiry, len(trade.legs))
-    return _routes(_Basket(trade, arguments, correlation), normal)
+    return BasketMarket(trade, arguments, correlation)
+
+
+def basket_routes(trade: OptionTrade, arguments: Mapping[str, Any], normal: bool) -> list[Route]:
+    return routes_without_smiles(read_basket(trade, arguments), normal)
 
 
 def fixed_routes(trade: OptionTrade, arguments: Mapping[str, Any]) -> list[Route]:
     """From its last fixing date on, a trade is a known amount under any model."""
-    return _routes(_Basket(trade, arguments, np.eye(len(trade.legs))), normal=True)
+    return routes_without_smiles(BasketMarket(trade, arguments, np.eye(len(trade.legs))), normal=True)

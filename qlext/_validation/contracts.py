@@ -66,9 +66,9 @@ def contract_correlations(contracts: list[ObservedContract], of_legs: Array, con
     return of_legs[np.ix_(legs, legs)] * np.exp(-contract_decay * years_apart)
 
 
-def discount_to_payment(trade: OptionTrade, arguments: Mapping[str, Any]) -> float:
+def discount_curve_of(trade: OptionTrade, arguments: Mapping[str, Any]) -> ql.YieldTermStructureHandle:
     """The default curve is that of the first leg's last contract, or of its front contract once that leg has fixed."""
     curve = _curves(trade, arguments)[0]
     day = max(trade.legs[0].fixing_dates[-1], ql.Settings.instance().evaluationDate).serialNumber()
     process = curve[min((key for key in curve if key >= day), default=max(curve))]
-    return market.discount_factor(market.discount_curve_in(arguments, process), trade.payment)
+    return market.discount_curve_in(arguments, process)

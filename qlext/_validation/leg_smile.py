@@ -1,6 +1,7 @@
 """One leg's vanillas at every strike, as QuantLib prices them. The simulations on smiles start from these."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import QuantLib as ql
@@ -18,12 +19,17 @@ _NEGATIVE_MASS = 1e-6  # a probability below minus this is an arbitrage, and not
 class LegSmile:
     """Undiscounted calls at every strike, with the wings that `SmileSpreadEngine` is defined to have."""
 
-    def __init__(self, surface: ql.BlackVolTermStructureHandle, expiry: ql.Date, forward: float) -> None:
-        self._surface, self._expiry, self._forward = surface, expiry, forward
-        self._limits = max(surface.minStrike(), 0.0), surface.maxStrike()
+    def __init__(self, variance: Callable[[float], float], limits: tuple[float, float], forward: float) -> None:
+        """``variance`` is the total one by strike, and ``limits`` are the lowest and highest quoted strikes."""
+        self._variance, self._limits, self._forward = variance, limits, forward
         self._start = min(max(forward, self._limits[0]), self._limits[1])
         self.std_dev = self._std_dev(self._start)
         self._quotes = {side: self._quoted(side, self._strikes(side)) for side in (-1, 1) if self.std_dev}
+
+    @classmethod
+    def on_surface(cls, surface: ql.BlackVolTermStructureHandle, expiry: ql.Date, forward: float) -> "LegSmile":
+        limits = max(surface.minStrike(), 0.0), surface.maxStrike()
+        return cls(lambda strike: surface.blackVariance(expiry, strike, True), limits, forward)
 
     def _strikes(self, side: int) -> list[float]:
         """Outward from the forward, and densest near it."""
@@ -34,6 +40,10 @@ class LegSmile:
     def is_skewed(self) -> bool:
         return any(np.ptp([self.std_dev, *std_devs]) > _FLAT for _, std_devs in self._quotes.values())
 
+    def is_quoted(self, strike: float) -> bool:
+        """Whether the strike is short of both wings."""
+        return bool(self._quotes) and self._quotes[-1][0][-1] < strike < self._quotes[1][0][-1]
+
     def has_arbitrage(self) -> bool:
         """Whether the quoted calls fail to be convex in the strike, or a call spread is worth outside 0 to 1."""
         quotes = {k: s for strikes, std_devs in self._quotes.values() for k, s in zip(strikes, std_devs, strict=True)}
@@ -43,7 +53,7 @@ class LegSmile:
         return bool((digitals - np.minimum.accumulate(digitals)).max() > _NEGATIVE_MASS)
 
     def _std_dev(self, strike: float) -> float:
-        variance = self._surface.blackVariance(self._expiry, strike, True)
+        variance = self._variance(strike)
         if not 0.0 <= variance < math.inf:
             raise RuntimeError(f"the variance at {strike:g} is {variance}")
         return math.sqrt(variance)

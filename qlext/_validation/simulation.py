@@ -73,6 +73,15 @@ def correlated_normals(correlation: float, count: int, random: np.random.Generat
     return np.array([first, correlation * first + math.sqrt(1.0 - correlation * correlation) * other])
 
 
+def triangular_root(correlation: Array) -> Array:
+    """Cholesky's lower factor, of a matrix that may be singular."""
+    if not len(correlation):
+        return correlation
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    root = np.linalg.qr((eigenvectors * np.sqrt(eigenvalues.clip(0.0))).T)[1].T
+    return root / np.linalg.norm(root, axis=1, keepdims=True)
+
+
 class Quantiles(NamedTuple):
     """A distribution that is uniform between its knots."""
 

@@ -106,7 +106,7 @@ def lognormal_routes(legs: SpreadLegs, bound: Bound, law: Lognormal | None = Non
 def smile_routes(legs: SpreadLegs) -> list[Route]:
     model = LognormalLegs(legs, accuracy=_SMILE_ACCURACY)
     smiles = [
-        LegSmile(process.blackVolatility(), legs.expiry, forward)
+        LegSmile.on_surface(process.blackVolatility(), legs.expiry, forward)
         for process, forward in zip(legs.processes, legs.forwards, strict=True)
     ]
     if not any(smile.is_skewed() for smile in smiles):
