@@ -8,6 +8,7 @@ import QuantLib as ql
 
 from qlext._bridge.engine import PricingEngine, is_built_in
 from qlext._engines.basket.engines import BachelierBasketEngine, QuadratureBasketEngine
+from qlext._engines.basket.smile import SmileBasketEngine
 from qlext._engines.built_in import arguments_of
 from qlext._engines.single.quadrature import QuadratureEuropeanEngine
 from qlext._engines.single.skew_digital import SkewDigitalEngine
@@ -21,6 +22,7 @@ from qlext._validation.contracts import fixed_and_observed
 from qlext._validation.ignored_smile import has_real_smile
 from qlext._validation.routes import Route
 from qlext._validation.single import flat_vol_routes, skew_routes
+from qlext._validation.smile_basket import smile_basket_routes
 from qlext._validation.spread.legs import Bound, SpreadLegs
 from qlext._validation.spread.model_routes import model_routes
 from qlext._validation.spread.routes import lognormal_routes, smile_routes
@@ -39,6 +41,8 @@ def _by_class(trade: OptionTrade, engine: Any, is_cash_settled: bool) -> list[Ro
     arguments = arguments_of(engine)
     if isinstance(engine, QuadratureBasketEngine | BachelierBasketEngine):
         return basket_routes(trade, arguments, normal=isinstance(engine, BachelierBasketEngine))
+    if isinstance(engine, SmileBasketEngine):
+        return smile_basket_routes(trade, arguments)
     if is_cash_settled and trade.expiry <= ql.Settings.instance().evaluationDate:
         return fixed_routes(trade, arguments)
     if isinstance(engine, QuadratureEuropeanEngine):
