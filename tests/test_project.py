@@ -27,7 +27,7 @@ PRINTS = {
     "existing_script": ["option 0.358812, position 358,812"],
     "spark_spread": ["implies a correlation of 0.79", "ok, every trusted"],
     "digital_cap": ["NPV 78,8", "central hedge, 10 bp wide: 78,8"],
-    "average_price": ["10 of 21 fixings known", "WTI ", "Brent"],
+    "average_price": ["10 of 64 fixings known", "Brent 2026-06-30       11", "WTI   2026-09-22        7"],
     "steepener": ["with the smiles", "at-the-money vols"],
     "own_engine": ["correlation 0.9: 2.203016"],
     "own_model": ["exact             5.88883396", "regime by regime  5.88883396"],
