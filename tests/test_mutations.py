@@ -1,6 +1,7 @@
 """Break one of an engine's readings of the market, and `cross_validate` fails: no route shares that reading."""
 
 import dataclasses
+import functools
 import sys
 
 import pytest
@@ -10,6 +11,7 @@ from support import CALL, DAYS, PUT, TODAY, Stock, flat_curve, payoff, smooth_su
 import qlext
 from qlext import CashSettledOption, PriceLeg, models
 from qlext._bridge import payoff as payoff_reader
+from qlext._engines.basket import contracts
 from qlext._market import fixings, sections, sources
 from qlext._market.correlation import Correlation
 
@@ -73,9 +75,19 @@ def average_spread(kind, processes):
     return qlext.attach(option, discounted(kind, processes, dated()))
 
 
-def three_legs():
+def skewed_legs():
+    return two_legs(smooth_surface(), smooth_surface(0.03, 0.3))
+
+
+def on_curves(kind, processes):
+    first, second = processes
+    curves = [{TODAY + 310: second, EXPIRY + 30: first}, second]
+    return average_spread(functools.partial(kind, contract_decay=1.0), curves)
+
+
+def three_legs(kind=qlext.QuadratureBasketEngine, processes=two_legs):
     matrix = [[1.0, dated(), 0.4], [dated(), 1.0, 0.4], [0.4, 0.4, 1.0]]
-    engine = discounted(qlext.QuadratureBasketEngine, [*two_legs(), Stock(20.0).process], matrix)
+    engine = discounted(kind, [*processes(), Stock(20.0).process], matrix)
     return spread(engine, strike=25.0, weights=(1.0, -1.0, 1.0))
 
 
@@ -96,6 +108,8 @@ SEVERAL_ASSETS = {
     ),
     "basket": three_legs,
     "average": lambda: average_spread(qlext.QuadratureBasketEngine, two_legs()),
+    "smile basket": lambda: three_legs(qlext.SmileBasketEngine, skewed_legs),
+    "smile average": lambda: on_curves(qlext.SmileBasketEngine, skewed_legs()),
     "normal average": lambda: average_spread(
         qlext.BachelierBasketEngine, [Stock(100.0, 25.0).process, Stock(90.0, 20.0).process]
     ),
@@ -131,6 +145,18 @@ def test_a_misread_fixing_fails(monkeypatch):
         replace_everywhere(monkeypatch, fixings.known_fixing, scaled(fixings.known_fixing, 1.04))
 
     assert_caught(TRADES["average"], break_fixings, monkeypatch)
+
+
+@pytest.mark.parametrize("fault", ["decay", "roll"])
+def test_a_misread_futures_curve_fails(fault, monkeypatch):
+    observed = contracts.observed
+
+    def misread(keys, unfixed, contract_decay):
+        if fault == "decay":
+            return observed(keys, unfixed, 0.0)
+        return observed(((TODAY.serialNumber(), keys[0][1]), *keys[1:]), unfixed, contract_decay)
+
+    assert_caught(TRADES["smile average"], lambda patch: replace_everywhere(patch, observed, misread), monkeypatch)
 
 
 def test_a_misread_smile_section_fails(monkeypatch):

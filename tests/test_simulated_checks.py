@@ -55,9 +55,9 @@ def cms_spread(kind):
     return on_rates(ql.CmsSpreadLeg, market.spread, market.engine(correlation=0.95), 0.003, kind)
 
 
-def average(kind, processes, count):
+def average(kind, processes, count, strike=8.0):
     return ticket(
-        kind(processes, 0.9), [PriceLeg(dates(30, count)), PriceLeg(dates(30, count), weight=-1.0)], strike=8.0
+        kind(processes, 0.9), [PriceLeg(dates(30, count)), PriceLeg(dates(30, count), weight=-1.0)], strike=strike
     )
 
 
@@ -85,6 +85,13 @@ AT_THE_MONEY = {
     qlext.QuadratureBasketEngine: [
         lambda kind: spread(kind(futures((90, 95, 75), (0.3,) * 3), MATRIX), strike=50.0, weights=(2.0, 1.0, -3.0)),
         lambda kind: average(kind, legs(), 21),
+    ],
+    qlext.SmileBasketEngine: [
+        lambda kind: average(kind, smiles(), 21, strike=4.0),
+        lambda kind: average(kind, legs(), 5),
+        lambda kind: ticket(kind(smiles()[0]), [PriceLeg(dates(30, 12, 30))], "cash", strike=102.0),
+        lambda kind: spread(kind(smiles(), 0.7)),
+        lambda kind: spread(kind([*smiles(), legs()[0]], MATRIX), "cash", PUT, 70.0, weights=(2.0, 1.0, -3.0)),
     ],
     qlext.BachelierBasketEngine: [lambda kind: average(kind, futures((80.0, 72.0), (20.0, 25.0)), 5)],
     qlext.DigitalCapFloorEngine: [lambda kind: cap(), lambda kind: cap(timing="linear")],
@@ -126,6 +133,33 @@ def test_repaired_smiles_on_real_surfaces(market, kind):
         expiry, strike = expiries[5], 320.0
     report = check(spread(qlext.SmileSpreadEngine(first, second, 0.9), kind, strike=strike, expiry=expiry))
     assert "qlext's own" in row(report, "simulation").note
+
+
+@needs_market
+@pytest.mark.parametrize("market", ["bilinear", "bicubic", "oil"])
+def test_seasoned_averages_on_real_surfaces(market):
+    process, _ = oil("Brent", 3) if market == "oil" else dax(interpolation=market)
+    today, spot = ql.Settings.instance().evaluationDate, process.x0()
+    days = [today + 10 * step for step in range(-3, 10)]
+    leg, engine = PriceLeg(days, fixings=dict.fromkeys(days[:3], spot)), qlext.SmileBasketEngine(process)
+    check(ticket(engine, [leg], strike=spot))
+    assert qlext.cross_validate(ticket(engine, [leg], "cash", PUT, 0.92 * spot)).ok
+
+
+@pytest.mark.parametrize(("kind", "weight"), [("plain", 1.0), ("cash", -2.0), ("asset", 1.0), ("gap", -2.0)])
+def test_the_last_fixing_on_a_smile_has_a_native_route(kind, weight):
+    leg = PriceLeg([TODAY - 1, TODAY + 200], weight=weight, fixings={TODAY - 1: 90.0})
+    option = ticket(qlext.SmileBasketEngine(smiles()[0]), [leg], kind, PUT, 96.0 * weight, TODAY + 300)
+    assert row(check(option), "analytic European").status == "pass"
+
+
+def test_a_price_without_the_smile_fails_under_the_smile_basket():
+    legs, process = [PriceLeg(dates(150, 10))], smiles()[0]
+    right = ticket(qlext.SmileBasketEngine(process), legs, side=PUT, strike=85.0)
+    flat = Stock(vol=process.blackVolatility().blackVol(TODAY + 155, 102.0)).process
+    wrong = ticket(qlext.QuadratureBasketEngine(flat), legs, side=PUT, strike=85.0)
+    assert qlext.cross_validate(right).ok
+    assert qlext.cross_validate(wrong, like=right.pricingEngine()).verdict == "fail"
 
 
 @pytest.mark.parametrize("seed", range(4))
