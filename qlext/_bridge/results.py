@@ -188,7 +188,8 @@ class Attachment:
     def array(self, instrument: ql.Instrument, name: str) -> Array:
         _, results, reading = self.current(instrument)
         if results is _EXPIRED:
-            count = len(self.terms.weights if self.terms else getattr(self.engine, "processes", ()))
+            processes = getattr(self.engine, "processes", ())  # one process, or one futures curve, is one leg
+            count = len(self.terms.weights) if self.terms else len(processes) if isinstance(processes, Sequence) else 1
             return np.zeros(count if GREEKS[name].shape == "vector" else (count, count))
         found = (self._result(results, reading, "greeks") or {}).get(name)
         if found is None:

@@ -249,6 +249,8 @@ class _BuiltInDelegate(Delegate):
 def _shown(value: object) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_shown, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_shown(item)}" for key, item in value.items()) + "}"
     return f"<{type(value).__name__}>" if hasattr(value, "this") else repr(value)
 
 

@@ -13,6 +13,7 @@ from qlext._engines.pricer import ByCorrelation, Record
 from qlext._market.asset import Asset, Process
 from qlext._market.columns import At
 from qlext._market.correlation import Correlation, CorrelationLike
+from qlext._market.ignored_smile import SmileWatch
 from qlext._market.sources import CurveLike, Discounting, Settlement
 from qlext._market.view import Market
 from qlext.formulas._arrays import Numbers
@@ -43,6 +44,8 @@ class SpreadTrade(NamedTuple):
     payment: At
     quoted_correlation: At
     constant_correlation: Numbers
+    # A stack has many engines, so one that has yet to warn of a smile sends its watch with its trades.
+    smile_watch: At = At(SmileWatch(None), 0)
 
     def correlation(self, market: Market) -> Numbers:
         return market.correlation(self.quoted_correlation.read(market.quoted_correlation), self.constant_correlation)

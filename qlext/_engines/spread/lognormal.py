@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qlext._bridge.ownership import disinherit
 from qlext._bridge.terms import OptionTerms, contract_of
 from qlext._engines.pricer import StackReader
-from qlext._engines.spread.legs import Spread, SpreadPayoff, SpreadPricer, SpreadRisk, SpreadTrade, spread_payoff
+from qlext._engines.spread.legs import Spread, SpreadPricer, SpreadRisk, SpreadTrade, spread_payoff
 from qlext._market.asset import Asset, Process
 from qlext._market.columns import At
 from qlext._market.correlation import CorrelationLike
@@ -158,24 +158,6 @@ class LognormalSpread(Spread):
         return {**Spread.details(self), **std_devs, **self.method.details(self.inputs())}
 
 
-class _LognormalTrade(NamedTuple):
-    """A `SpreadTrade`, and its engine's watch. A stack has many engines, so each warning must come with its trades."""
-
-    payoff: SpreadPayoff
-    long: At
-    short: At
-    payment: At
-    quoted_correlation: At
-    constant_correlation: Numbers
-    smile_watch: At
-
-    def correlation(self, market: Market) -> Numbers:
-        return SpreadTrade.correlation(cast(SpreadTrade, self), market)
-
-
-_NOTHING_TO_REPORT = At(SmileWatch(None), 0)  # trades share it, so that a stack of them reads it once
-
-
 def _report(watch: SmileWatch, day: int) -> float:
     watch.report()
     return 0.0
@@ -186,13 +168,13 @@ def smile_notice(engine: object) -> SmileNotice:
 
 
 @dataclass(frozen=True)
-class _LognormalReader(StackReader[Any]):
+class _LognormalReader(StackReader[SpreadTrade]):
     reads_risk = True
 
     method: Method
     swapped: bool
 
-    def read(self, trades: _LognormalTrade, market: Market, risk: bool = False) -> LognormalSpread:
+    def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> LognormalSpread:
         read_leg: Any = Asset.lognormal_risk if risk else market.lognormal
         long, short = trades.long.read(read_leg), trades.short.read(read_leg)
         trades.smile_watch.read(_report)
@@ -236,15 +218,15 @@ class LognormalPricer(SpreadPricer[LognormalSpread]):
         self._look_for_smiles(day, again)
         self._smile_watch.report()
 
-    def trade(self, terms: OptionTerms) -> Any:
+    def trade(self, terms: OptionTerms) -> SpreadTrade:
         trade = super().trade(terms)
         self._look_for_smiles(trade.long.day)
-        return _LognormalTrade(*trade, At(self._smile_watch, 0) if self._smile_watch.is_due else _NOTHING_TO_REPORT)
+        return trade._replace(smile_watch=At(self._smile_watch, 0)) if self._smile_watch.is_due else trade
 
     def stack_reader(self, trade: SpreadTrade) -> _LognormalReader | None:
         return _LognormalReader(self._method, trade.payoff.swapped) if self._method.takes_columns else None
 
-    def read(self, trades: Any, market: Market, risk: bool = False) -> LognormalSpread:
+    def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> LognormalSpread:
         return _LognormalReader(self._method, trades.payoff.swapped).read(trades, market, risk)
 
     def price(self, terms: OptionTerms) -> tuple[float, Any]:
