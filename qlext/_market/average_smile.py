@@ -68,12 +68,17 @@ class ContractStrip:
         low, high = self._readable() if careful else np.log(np.array(self.quoted)[:, None] / self.forwards)
         furthest = self.std_devs * (_FURTHEST + 0.5 * self.std_devs)
         lowest, highest = np.minimum(np.maximum(_OUTWARD * furthest, low), high)
-        std_devs = self.std_devs
-        for score in _SCORES:
-            ends = np.minimum(np.maximum(_OUTWARD * std_devs * (score + 0.5 * std_devs), lowest), highest)
-            if score != _SCORES[-1]:
+
+        def at(score: float, std_devs: Array) -> Array:
+            return np.minimum(np.maximum(_OUTWARD * std_devs * (score + 0.5 * std_devs), lowest), highest)
+
+        ends = at(_SCORES[0], self.std_devs)
+        std_devs = np.sqrt(self._variances(ends))
+        for score in _SCORES[1:-1]:
+            before, ends = ends, at(score, std_devs)
+            if (ends != before).any():
                 std_devs = np.sqrt(self._variances(ends))
-        return ends
+        return at(_SCORES[-1], std_devs)
 
     def extended_variances(self, log_moneyness: Array, ends: Array) -> Array:
         """Beyond its ends, a variance goes on at the same slope, so as to make no kink. A falling one levels off."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from qlext._bridge.observe import Kept, ProcessParts
 from qlext._engines.basket.record import BasketRecord
-from qlext._engines.basket.smile_record import MeanSmile, OpenLeg
+from qlext._engines.basket.smile_record import LoneAverage, MeanSmile, OpenLeg
 from qlext._market.average_smile import ContractStrip, average_smile
 from qlext._market.dates import iso, today
 from qlext._market.distribution import Marginals
@@ -77,9 +77,14 @@ class SmileReader:
             strips.append(strip)
         return MeanSmile(average_smile(strips, market.contracts.decay[own, own], fineness), self._forward(market, leg))
 
+    def _to_price(self, market: BasketRecord, leg: OpenLeg, vol_shifts: Array) -> MeanSmile:
+        """`of_average`, with what spares a further strike its own lognormal price."""
+        found, is_alone = self.of_average(market, leg, vol_shifts), leg.contracts == slice(0, len(market.units))
+        return MeanSmile(found.smile, found.forward, LoneAverage(market, leg) if is_alone else None)
+
     def _read(self, market: BasketRecord, leg: OpenLeg) -> MeanSmile:
         if leg.day is None:
-            return self.of_average(market, leg, np.zeros_like(market.forwards))
+            return self._to_price(market, leg, np.zeros_like(market.forwards))
         forward = self._forward(market, leg)
         if self._is_certain(market, leg, leg.day):
             return MeanSmile(SampledSmile.certain(forward), forward)
@@ -93,7 +98,7 @@ class SmileReader:
                 sources, market.contracts.days[own], market.forwards[own, -1].tolist(), strict=True
             )
         ]
-        key = market.contracts.days[own], market.table.days.tobytes()
+        key = market.contracts.days[own], market.table.days.tobytes(), len(market.units)
         reading = market.forwards[own].tobytes(), market.std_devs[own].tobytes(), spot_checks
         return self._kept.get(key, reading, lambda: self._read(market, leg))
 
@@ -126,7 +131,7 @@ class SmileReader:
         def read(scenario: int) -> MeanSmile:
             market = markets[scenario]
             if leg.day is None:
-                return self.of_average(market, leg, np.broadcast_to(shifts[scenario], market.forwards.shape))
+                return self._to_price(market, leg, np.broadcast_to(shifts[scenario], market.forwards.shape))
             if self._is_certain(first, leg, leg.day):
                 return self._read(market, leg)
             return MeanSmile(spanning.shifted(changes.item(scenario)), forwards[scenario])

@@ -14,6 +14,7 @@ from qlext._market.distribution import check_repairs
 from qlext.formulas._arrays import Array
 from qlext.formulas._copula.average import relative_covariances
 from qlext.formulas._copula.basket import CopulaOption, FlatLeg, UnitPrices, corrected
+from qlext.formulas._copula.flat_average import FlatAverage, parabola_share
 from qlext.formulas._copula.marginal import Marginal
 from qlext.formulas._copula.sampling import SampledSmile
 
@@ -35,6 +36,7 @@ class MeanSmile:
 
     smile: SampledSmile
     forward: float
+    alone: "LoneAverage | None" = None  # where the leg is all of the trade
 
     @functools.cached_property
     def marginal(self) -> Marginal:
@@ -64,6 +66,36 @@ def moments(market: BasketRecord, legs: Sequence[OpenLeg]) -> Moments:
     correlation = covariance / np.maximum(std_devs[:, None] * std_devs, 1e-300)
     np.fill_diagonal(correlation, 1.0)
     return Moments(list(map(FlatLeg, forwards, std_devs.tolist())), correlation)
+
+
+class LoneAverage:
+    """What the correction needs of a trade on one average, whatever its strike and its weight."""
+
+    def __init__(self, market: BasketRecord, leg: OpenLeg) -> None:
+        units = np.full(len(market.units), 1.0 / leg.fixings)
+        self._mean, self._leg = dataclasses.replace(market, units=units, known=0.0, discount=1.0), leg
+
+    @functools.cached_property
+    def moments(self) -> Moments:
+        return moments(self._mean, [self._leg])
+
+    @functools.cached_property
+    def share(self) -> float:
+        """How much of the lognormal price comes from `prices`."""
+        amounts = self._mean.table.counts * self._mean.forwards
+        return parabola_share(amounts / amounts.sum(), self._mean.steps(), self._mean.contracts.decay)
+
+    @functools.cached_property
+    def _flat(self) -> FlatAverage:
+        def price(side: float, strike: float) -> float:
+            parts = Parts(side, strike, plain=1.0, cash=0.0, cash_per_strike=0.0)
+            return float(dataclasses.replace(self._mean, parts=parts).value())
+
+        return FlatAverage(self.moments.legs[0], price)
+
+    def prices(self, weight: float, side: float, strike: float) -> UnitPrices:
+        plain, digital = self._flat.prices(side if weight > 0.0 else -side, strike / weight)
+        return UnitPrices(abs(weight) * plain, digital)
 
 
 @dataclasses.dataclass(slots=True)
@@ -109,14 +141,24 @@ class SmileBasket(Record):
         intrinsic = parts.side * (sum(amounts) - strike)
         return corrected(on_smiles, on_flat, lognormal, parts.side, intrinsic, sum(map(abs, amounts)))
 
+    def _lognormal_prices(self) -> UnitPrices:
+        parts, alone = self.lognormal.parts, self.smiles[0].alone
+        share = alone.share if alone else 0.0
+        plain = digital = 0.0
+        if share < 1.0:
+            plain = (1.0 - share) * self.lognormal_unit(digital=False).value()
+            digital = (1.0 - share) * self.lognormal_unit(digital=True).value() if parts.cash else 0.0
+        if alone and share:
+            kept = alone.prices(self.legs[0].weight, parts.side, self.strike())
+            plain, digital = plain + share * kept.plain, digital + share * kept.digital
+        return UnitPrices(plain, digital)
+
     def undiscounted(self, seed: int = 0) -> float:
         """``seed`` picks the nodes. The caller silences numpy."""
-        parts, flat = self.lognormal.parts, moments(self.lognormal, self.legs)
-        option, lognormal = self.option(flat, seed), None
-        if self.needs_correction(option):
-            digital = self.lognormal_unit(digital=True).value() if parts.cash else 0.0
-            lognormal = UnitPrices(self.lognormal_unit(digital=False).value(), digital)
-        found = self.unit_prices(option, flat, lognormal)
+        parts, alone = self.lognormal.parts, self.smiles[0].alone
+        flat = alone.moments if alone else moments(self.lognormal, self.legs)
+        option = self.option(flat, seed)
+        found = self.unit_prices(option, flat, self._lognormal_prices() if self.needs_correction(option) else None)
         forward = sum(leg.weight * own.forward for leg, own in zip(self.legs, flat.legs, strict=True))
         plain = max(found.plain, parts.side * (forward - self.strike()), 0.0)  # only rounding can cross these bounds
         return parts.plain * plain + parts.cash * min(max(found.digital, 0.0), 1.0)

@@ -16,7 +16,7 @@ from qlext.formulas._basket.option import LognormalSum, Payoff
 from qlext.formulas._copula import spread
 from qlext.formulas._copula.marginal import Marginal
 from qlext.formulas._copula.nodes import NodeSum
-from qlext.formulas._kernels.primitives import normal_cdf
+from qlext.formulas._kernels.primitives import INV_SQRT_2PI, gaussian, normal_cdf
 
 _NO_TIME_VALUE = 1e-12  # of the legs' gross forward; less than this is rounding
 _STRIKE_STEP = 0.1  # of the width, for a digital's derivative in a correlation
@@ -39,16 +39,20 @@ class FlatLeg:
     def price_at(self, score: Numbers) -> Numbers:
         return self.forward * np.exp(self.width * (score - 0.5 * self.width))
 
-    def _d2(self, strike: float) -> float:
+    def d2(self, strike: float) -> float:
         if strike <= 0.0 or self.width == 0.0:
             return math.copysign(math.inf, self.forward - strike)
         return math.log(self.forward / strike) / self.width - 0.5 * self.width
 
     def digital(self, side: float, strike: float) -> float:
-        return normal_cdf(side * self._d2(strike))
+        return normal_cdf(side * self.d2(strike))
+
+    def vega(self, strike: float) -> float:
+        """A plain option's derivative in the width."""
+        return strike * INV_SQRT_2PI * gaussian(self.d2(strike))
 
     def option(self, side: float, strike: float) -> float:
-        exercised = self.forward * normal_cdf(side * (self._d2(strike) + self.width))
+        exercised = self.forward * normal_cdf(side * (self.d2(strike) + self.width))
         return max(side * (exercised - strike * self.digital(side, strike)), 0.0)
 
 
