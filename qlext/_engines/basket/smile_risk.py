@@ -21,7 +21,8 @@ from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._copula.basket import UnitPrices
 
 # The steps were chosen by experiment, and the tests against real moves hold them. The first are shares of a width.
-_SPOT_STEP, _VOL_STEP, _RATE_STEP, _STRIKE_STEP = 0.025, 0.003, 0.005, 0.002
+_SPOT_STEP, _VOL_STEP, _RATE_STEP, _STRIKE_STEP = 0.025, 0.01, 0.005, 0.002
+_ON_NODES = 3.0  # times those steps, which must then span many of the nodes' corners
 _ROW_STEP = 1e-3  # so small that a move on some days alone leaves the variance rising
 _TIME_STEP, _MOST_OF_FIRST_TIME = 2e-3, 0.2  # of the time to the last fixing, and to the first
 _MIN_WIDTH, _MAX_WIDTH = 1e-4, 0.3  # what counts as a width, as a share of a leg's forward
@@ -53,7 +54,9 @@ class SmileBasketRisk:
         self._relative_widths = {}  # the change in a leg's logarithm over which the value bends
         for leg, own in zip(record.legs, flat.legs, strict=True):
             width = min(self._width / abs(leg.weight * own.forward), _MAX_WIDTH, 2.0 * own.width or _MAX_WIDTH)
-            self._relative_widths[leg.number] = max(width, _MIN_WIDTH)
+            self._relative_widths[leg.number] = max(width, _MIN_WIDTH) * (
+                _ON_NODES if self._option.is_on_nodes else 1.0
+            )
         self._gross = sum(abs(leg.weight) * own.forward for leg, own in zip(record.legs, flat.legs, strict=True))
 
         kinds = (False, True) if self._market.parts.cash or self._market.parts.cash_per_strike else (False,)

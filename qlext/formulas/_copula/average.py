@@ -13,7 +13,7 @@ import scipy
 from qlext.formulas._arrays import Array
 from qlext.formulas._copula.sampling import SampledSmile
 
-_NODES_PER_DEVIATION = 3.0  # of the coarser lattice, at the least. Set by experiment: tests/test_smile_baskets.py
+_NODES_PER_DEVIATION = 4.0  # of the coarser lattice, at the least. Set by experiment: tests/test_smile_baskets.py
 _SPARE_NODES = 2  # beyond each end, for the spline
 _GRID = np.linspace(0.0, 1.0, 400)
 _MAX_VARIANCE = 600.0  # its exponential is still a float

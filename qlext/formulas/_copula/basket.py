@@ -85,12 +85,14 @@ class CopulaOption:
     def prices(self, legs: Legs, correlation: Array, strike: float, digital: bool) -> UnitPrices:
         if self._nodes is not None:
             return self._on_nodes(self._nodes, legs, correlation, strike, digital)
-        if len(legs) == 2:
+        uncertain = [place for place, leg in enumerate(legs) if leg.width]
+        if len(uncertain) == 2:
             return self._of_spread(legs, min(max(correlation.item(1), -1.0), 1.0), strike, digital)
-        weight = self._weights.item()
-        side, own_strike = self._side * math.copysign(1.0, weight), strike / weight
-        plain = abs(weight) * legs[0].option(side, own_strike)
-        return UnitPrices(plain, legs[0].digital(side, own_strike) if digital else 0.0)
+        (place,) = uncertain or [0]
+        leg, weight = legs[place], self._weights.item(place)
+        certain = self._weights.item(1 - place) * legs[1 - place].forward if len(legs) == 2 else 0.0
+        side, own_strike = self._side * math.copysign(1.0, weight), (strike - certain) / weight
+        return UnitPrices(abs(weight) * leg.option(side, own_strike), leg.digital(side, own_strike) if digital else 0.0)
 
     def _of_spread(self, legs: Legs, rho: float, strike: float, digital: bool) -> UnitPrices:
         def price(is_digital: bool) -> float:
