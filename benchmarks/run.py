@@ -14,6 +14,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+import warnings
 
 import numpy as np
 import QuantLib as ql
@@ -316,6 +317,37 @@ def baskets(peers, shrink):
         megabytes = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
         keep(f"Two averages of {fixings:,} fixings, in {megabytes:.0f} MB", each, "Choi, 3 legs", choi[3])
+    smile_average()
+
+
+def oil_smile():
+    """Monthly expiries and strikes a dollar apart, with bilinear variances, as oil is quoted."""
+    strikes, days = np.linspace(45.0, 105.0, 61), range(30, 391, 30)
+    moneyness = np.log(strikes / 72.0)[:, None] / (np.array(days) / 365.0) ** 0.25
+    vols = 0.25 + 0.25 * np.hypot(moneyness - 0.05, 0.2) - 0.08 * moneyness
+    dates, matrix = [TODAY + day for day in days], ql.Matrix(vols.tolist())
+    return ql.BlackVarianceSurface(TODAY, ql.NullCalendar(), dates, strikes.tolist(), matrix, DAYS)
+
+
+def smile_average():
+    """The two engines take turns, and are timed on the processor's clock."""
+    spot, leg = ql.SimpleQuote(72.0), qlext.PriceLeg([TODAY + day for day in range(180, 201)])
+    process = ql.BlackProcess(ql.QuoteHandle(spot), SHARED_CURVE, ql.BlackVolTermStructureHandle(oil_smile()))
+    puts = [
+        [qlext.attach(qlext.CashSettledOption(ql.PlainVanillaPayoff(-1, x), [leg]), engine) for x in (60.0, 65.0)]
+        for engine in (qlext.SmileBasketEngine([process]), qlext.QuadratureBasketEngine([process]))
+    ]
+    taken = np.zeros((200, 2, 2))  # by tick, engine and strike
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", qlext.SmileWarning)
+        for tick, engine, strike in np.ndindex(taken.shape):
+            spot.setValue(72.0 + 0.01 * (tick % 2))
+            start = time.process_time()
+            puts[engine][strike].NPV()
+            taken[tick, engine, strike] = time.process_time() - start
+    ours, lognormal = np.median(taken, axis=0)
+    keep("A month's average on an oil smile", ours[0], "QuadratureBasketEngine", lognormal[0])
+    keep("A further strike on that smile", ours[1], "QuadratureBasketEngine", lognormal[1])
 
 
 def arrays(peers, shrink):
