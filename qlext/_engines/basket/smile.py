@@ -61,8 +61,18 @@ class _SmileBasketPricer(Pricer[OptionTerms, OptionTerms, Any]):
         scenarios = [SmileBasket(own, legs, [leg[row] for leg in by_leg], "clip") for row, own in enumerate(markets)]
         return SmileBasketScenarios(scenarios, self._policy)
 
-    def with_risk(self, terms: OptionTerms, reading: Any) -> SmileBasket:
+    def _to_compare(self, terms: OptionTerms, reading: Any) -> SmileBasket:
+        """The record, with its averages' smiles as they are now, since they will be compared with fresh readings."""
         record = self.record_of(terms, reading)
+        with np.errstate(all="ignore"):
+            smiles = [
+                own if leg.day else self._readers[leg.number].live(record.lognormal, leg)
+                for leg, own in zip(record.legs, record.smiles, strict=True)
+            ]
+        return dataclasses.replace(record, smiles=smiles)
+
+    def with_risk(self, terms: OptionTerms, reading: Any) -> SmileBasket:
+        record = self._to_compare(terms, reading)
         return dataclasses.replace(record, lognormal=self._lognormal.with_risk(terms, record.lognormal))
 
     def greeks(self, terms: OptionTerms, reading: Any) -> dict[str, Any]:
@@ -85,7 +95,7 @@ class _SmileBasketPricer(Pricer[OptionTerms, OptionTerms, Any]):
 
     def error_estimate(self, terms: OptionTerms, reading: Any) -> float:
         """The numerical error alone, from finer lattices and other nodes. It says nothing of the model's."""
-        record = self.record_of(terms, reading)
+        record = self._to_compare(terms, reading)
         market, errors = record.lognormal, []
         with np.errstate(all="ignore"):
             if record.is_certain():

@@ -85,7 +85,7 @@ class CopulaOption:
     def prices(self, legs: Legs, correlation: Array, strike: float, digital: bool) -> UnitPrices:
         if self._nodes is not None:
             return self._on_nodes(self._nodes, legs, correlation, strike, digital)
-        uncertain = [place for place, leg in enumerate(legs) if leg.width]
+        uncertain = [place for place in range(len(legs)) if legs[place].width]
         if len(uncertain) == 2:
             return self._of_spread(legs, min(max(correlation.item(1), -1.0), 1.0), strike, digital)
         (place,) = uncertain or [0]

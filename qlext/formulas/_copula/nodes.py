@@ -20,6 +20,7 @@ _POINTS = 2048
 _SPACING, _REACH = 1.0 / 3.0, 7.0  # of the first factor
 _WIDENING = 1.2  # the points are spread wider than the normal, by this over their dimensions, to reach its tails
 _SCORE_STEP = 0.05  # for a leg's slope in its own score
+_SPARE_TABLES = 32  # for moved legs, besides one for each leg with its smile and one without
 
 
 class Distribution(Protocol):
@@ -94,14 +95,20 @@ class NodeSum:
         self._leads, self._rest = loadings[0], loadings[1:].T @ self._rule.others.T
         self._tables: dict[tuple[int, Distribution], Array] = {}
 
+    def _tabulate(self, place: int, leg: Distribution) -> Array:
+        rule = self._rule
+        prices = leg.price_at(self._leads[place] * rule.first + self._rest[place][:, None])
+        # A chord lies above a curve by a twelfth of the second difference, on average.
+        prices = prices[:, 1:-1] - np.diff(prices, 2) / 12.0
+        mean = (rule.lower * prices[:, :-1] + rule.upper * prices[:, 1:]).sum()
+        return prices * (self._weights[place] * leg.forward / mean)
+
     def _table(self, place: int, leg: Distribution) -> Array:
-        if (place, leg) not in self._tables:
-            rule = self._rule
-            prices = leg.price_at(self._leads[place] * rule.first + self._rest[place][:, None])
-            # A chord lies above a curve by a twelfth of the second difference, on average.
-            prices = prices[:, 1:-1] - np.diff(prices, 2) / 12.0
-            mean = (rule.lower * prices[:, :-1] + rule.upper * prices[:, 1:]).sum()
-            self._tables[place, leg] = prices * (self._weights[place] * leg.forward / mean)
+        """The leg's weighted price at each node. The tables that were used last are kept."""
+        table = self._tables.pop((place, leg), None)
+        self._tables[place, leg] = self._tabulate(place, leg) if table is None else table
+        if len(self._tables) > 2 * len(self._weights) + _SPARE_TABLES:
+            del self._tables[next(iter(self._tables))]
         return self._tables[place, leg]
 
     def _excess(self, legs: Sequence[Distribution], strike: float) -> Array:
