@@ -437,6 +437,47 @@ def test_an_average_on_a_kinked_smile_is_continuous_while_its_vol_doubles():
     assert_has_no_step(values, 10.0)
 
 
+def ragged_smile(seed):
+    """Strikes a unit apart, with a little noise in the vols, so that the distribution has atoms and gaps."""
+    strikes = np.linspace(60.0, 150.0, 91)
+    vols = 0.3 - 0.1 * np.log(strikes / 100.0) + np.random.default_rng(seed).normal(0.0, 2e-4, 91)
+    return grid_surface(strikes.tolist(), vols.tolist())
+
+
+def test_three_legs_on_repaired_smiles_move_smoothly_and_tend_to_the_spread():
+    spot = ql.SimpleQuote(100.3)
+    processes = [future(forward, ragged_smile(seed)) for seed, forward in enumerate((spot, 98.0, 96.0))]
+    engine = qlext.SmileBasketEngine(processes, 0.9, on_arbitrage="clip")
+    crack, move = option(engine, [(1.0, [120]), (-0.5, [120]), (-0.5, [120])], CALL, 0.0), mover(spot)
+    gamma, values = crack.gammas()[0][0], [(move(x), crack.NPV())[1] for x in 0.2 * np.arange(-3, 4)]
+    assert np.diff(values, 2) / 0.04 == pytest.approx(gamma, rel=0.15)
+    three, two = (option(engine, [(1.0, [120]), (-1.0, [120]), (x, [120])], CALL, 0.0) for x in (1e-9, 0.0))
+    assert abs(three.NPV() - two.NPV()) < three.errorEstimate() < 3e-3 * two.additionalResults()["width"]
+
+
+def test_the_error_estimate_covers_what_the_lattice_rounds_off():
+    """Two fixings with no variance between them are a vanilla."""
+    strikes, vols = [50.0, 80.0, 95.0, 100.0, 112.0, 170.0], np.array([0.42, 0.34, 0.31, 0.303, 0.29, 0.3])
+    matrix = ql.Matrix(np.outer(vols, [1.0, np.sqrt(200.0 / 201.0) + 1e-12]).tolist())
+    process = future(
+        101.0, ql.BlackVarianceSurface(TODAY, ql.NullCalendar(), [TODAY + 200, TODAY + 201], strikes, matrix, DAYS)
+    )
+    engine = qlext.SmileBasketEngine([process], on_arbitrage="clip")
+    for strike in np.linspace(70.0, 130.0, 13):
+        ours = option(engine, [(1.0, [200, 201])], PUT, strike)
+        native = vanilla(ql.AnalyticEuropeanEngine(process), "plain", PUT, strike, expiry=TODAY + 200)
+        assert abs(ours.NPV() - native.NPV()) < ours.errorEstimate() < 5e-4 * 101.0
+
+
+def test_a_vol_that_moves_while_a_trade_is_frozen_does_not_show_as_gamma():
+    world = Skewed("a month")
+    gamma, trade = world.option().gamma(), world.option()
+    trade.NPV()
+    trade.freeze()
+    world.move_vols(0.001)
+    assert trade.gamma() == pytest.approx(gamma, rel=0.02)
+
+
 @quick
 @given(name=st.sampled_from(list(TRADES)), widths=st.floats(-6.0, 6.0), gap=st.floats(0.01, 1.0))
 def test_parity_bounds_and_monotonicity(name, widths, gap):

@@ -23,7 +23,7 @@ from qlext._market.sources import CurveLike
 from qlext._market.view import Market
 
 # For the error estimate. tests/test_smile_baskets.py holds it against independent prices.
-_FINER = ((1, 2.0), (2, 4.0))  # other seeds for the nodes, each with a lattice so many times finer
+_FINER = ((1, 2.0), (2, 4.0))  # the numbers of the checks on other nodes, each with a lattice so many times finer
 _SAFETY = 3.0
 _TABLE_ERROR, _TABLE_ERROR_OF_CASH = 1e-6, 2e-5  # a distribution's own: of the gross forward, and in probability
 _NOISE = 1e-8  # of the same, between prices at two correlations
@@ -101,12 +101,12 @@ class _SmileBasketPricer(Pricer[OptionTerms, OptionTerms, Any]):
             if record.is_certain():
                 return market.error_estimate()
             value, no_shifts = record.undiscounted(), np.zeros_like(market.forwards)
-            for seed, fineness in _FINER:
+            for check, fineness in _FINER:
                 smiles = [
                     own if leg.day else self._readers[leg.number].of_average(market, leg, no_shifts, fineness=fineness)
                     for leg, own in zip(record.legs, record.smiles, strict=True)
                 ]
-                errors.append(abs(dataclasses.replace(record, smiles=smiles).undiscounted(seed) - value))
+                errors.append(abs(dataclasses.replace(record, smiles=smiles).undiscounted(check) - value))
         own_error = _SAFETY * max(errors) + self._size(record, _TABLE_ERROR, _TABLE_ERROR_OF_CASH)
         return market.discount * own_error + market.error_estimate()
 

@@ -115,9 +115,9 @@ class SmileBasket(Record):
         """What the fixings to come must reach."""
         return self.lognormal.parts.trigger - self.lognormal.known
 
-    def option(self, flat: Moments, seed: int = 0) -> CopulaOption:
+    def option(self, flat: Moments, check: int = 0) -> CopulaOption:
         weights = np.array([leg.weight for leg in self.legs])
-        return CopulaOption(self.lognormal.parts.side, self.strike(), weights, flat.legs, flat.correlation, seed)
+        return CopulaOption(self.lognormal.parts.side, self.strike(), weights, flat.legs, flat.correlation, check)
 
     def needs_correction(self, option: CopulaOption) -> bool:
         """Fixed nodes have an error too, most of which the correction takes out."""
@@ -153,11 +153,11 @@ class SmileBasket(Record):
             plain, digital = plain + share * kept.plain, digital + share * kept.digital
         return UnitPrices(plain, digital)
 
-    def undiscounted(self, seed: int = 0) -> float:
-        """``seed`` picks the nodes. The caller silences numpy."""
+    def undiscounted(self, check: int = 0) -> float:
+        """``check`` is as for `NodeSum`. The caller silences numpy."""
         parts, alone = self.lognormal.parts, self.smiles[0].alone
         flat = alone.moments if alone else moments(self.lognormal, self.legs)
-        option = self.option(flat, seed)
+        option = self.option(flat, check)
         found = self.unit_prices(option, flat, self._lognormal_prices() if self.needs_correction(option) else None)
         forward = sum(leg.weight * own.forward for leg, own in zip(self.legs, flat.legs, strict=True))
         plain = max(found.plain, parts.side * (forward - self.strike()), 0.0)  # only rounding can cross these bounds

@@ -39,6 +39,8 @@ class FlatLeg:
     def price_at(self, score: Numbers) -> Numbers:
         return self.forward * np.exp(self.width * (score - 0.5 * self.width))
 
+    rounded_price_at = price_at
+
     def d2(self, strike: float) -> float:
         if strike <= 0.0 or self.width == 0.0:
             return math.copysign(math.inf, self.forward - strike)
@@ -67,7 +69,7 @@ class CopulaOption:
     """
 
     def __init__(
-        self, side: float, strike: float, weights: Array, flat: Sequence[FlatLeg], correlation: Array, seed: int = 0
+        self, side: float, strike: float, weights: Array, flat: Sequence[FlatLeg], correlation: Array, check: int = 0
     ) -> None:
         self._side, self._weights, self._correlation = side, weights, correlation
         self._nodes: NodeSum | None = None
@@ -75,7 +77,7 @@ class CopulaOption:
             self._integrated_side = -1.0 if weights @ [leg.forward for leg in flat] > strike else 1.0
         elif len(weights) > 1:
             sizes = weights * [leg.forward * leg.width for leg in flat]
-            self._nodes = NodeSum(weights, sizes, correlation, seed)
+            self._nodes = NodeSum(weights, sizes, correlation, check)
             self._width = math.sqrt(max(sizes @ correlation @ sizes, 1e-10 * sizes @ sizes))
 
     @property

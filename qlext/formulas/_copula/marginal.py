@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from qlext.formulas._arrays import Array, Numbers
+from qlext.formulas._copula.rounding import RoundedCurve
 from qlext.formulas._copula.sampling import NARROWEST, SampledSmile
 from qlext.formulas._kernels.primitives import normal_cdf
 from qlext.formulas._rules import legendre
@@ -212,6 +213,14 @@ class Marginal:
 
     def price_at(self, score: Numbers) -> Numbers:
         return self.forward * np.exp(self._to_log_price(score) - self._log_mean)
+
+    @functools.cached_property
+    def _rounded(self) -> RoundedCurve:
+        return RoundedCurve(self._scores, self._log_prices - self._log_mean)
+
+    def rounded_price_at(self, score: Array) -> Array:
+        """`price_at`, without any jump or corner."""
+        return self.forward * np.exp(self._rounded(score))
 
     def score_at(self, price: Numbers) -> Numbers:
         return self._to_score(np.log(np.maximum(price, 1e-300)) + (self._log_mean - math.log(self.forward)))

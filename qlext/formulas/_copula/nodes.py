@@ -29,6 +29,8 @@ class Distribution(Protocol):
 
     def price_at(self, score: Numbers) -> Numbers: ...
 
+    def rounded_price_at(self, score: Array) -> Array: ...
+
 
 class _Rule(NamedTuple):
     """Its tables have a row for each point, and a column for each node or cell of the first factor."""
@@ -86,18 +88,20 @@ class _Crossings(NamedTuple):
 class NodeSum:
     """The nodes are laid out once, for these ``sizes`` (each leg's signed deviation in price) and this correlation.
 
-    Legs that have moved a little can then be priced on the same nodes.
+    Legs that have moved a little can then be priced on the same nodes. A ``check`` other than 0 is for the error
+    estimate: it picks other points, and leaves the legs' corners unrounded.
     """
 
-    def __init__(self, weights: Array, sizes: Array, correlation: Array, seed: int = 0) -> None:
-        self._weights, self._rule = weights, _rule(len(weights), seed)
+    def __init__(self, weights: Array, sizes: Array, correlation: Array, check: int = 0) -> None:
+        self._weights, self._rule, self._is_check = weights, _rule(len(weights), seed=check), check != 0
         loadings = _loadings(sizes, correlation)
         self._leads, self._rest = loadings[0], loadings[1:].T @ self._rule.others.T
         self._tables: dict[tuple[int, Distribution], Array] = {}
 
     def _tabulate(self, place: int, leg: Distribution) -> Array:
         rule = self._rule
-        prices = leg.price_at(self._leads[place] * rule.first + self._rest[place][:, None])
+        price_at = leg.price_at if self._is_check else leg.rounded_price_at
+        prices = price_at(self._leads[place] * rule.first + self._rest[place][:, None])
         # A chord lies above a curve by a twelfth of the second difference, on average.
         prices = prices[:, 1:-1] - np.diff(prices, 2) / 12.0
         mean = (rule.lower * prices[:, :-1] + rule.upper * prices[:, 1:]).sum()
@@ -146,7 +150,7 @@ class NodeSum:
         density = self._rule.weights[found.point] * normal_pdf(found.first) / abs(found.slope)
         scores = self._leads[:, None] * found.first + self._rest[:, found.point]
         rises = [
-            leg.price_at(own + _SCORE_STEP) - leg.price_at(own - _SCORE_STEP)
+            leg.rounded_price_at(own + _SCORE_STEP) - leg.rounded_price_at(own - _SCORE_STEP)
             for leg, own in zip(legs, scores, strict=True)
         ]
         slopes = self._weights[:, None] * np.array(rises) / (2.0 * _SCORE_STEP)
