@@ -22,6 +22,7 @@ from support import (
     grid_surface,
     move_to,
     mover,
+    needs,
     payoff,
     read_csv,
     smooth_surface,
@@ -288,7 +289,7 @@ def test_rows_add_up_and_give_each_contracts_delta_and_vega():
     for name, totals in (("delta", trade.deltas()), ("vega", trade.vegas())):
         assert [sum(row[name] for row in rows if row["leg"] == leg) for leg in (0, 1)] == pytest.approx(totals)
     for place, key in enumerate((100, 200, 400)):
-        own = [row for row in rows if row["contract"] == TODAY + key]
+        own = [row for row in rows if row["leg"] == 0 and row["contract"] == TODAY + key]
         delta = derivative(trade.NPV, mover(world.stocks[place].spot), 0.3)
         vega = derivative(trade.NPV, lambda x, place=place: world.move_vols(x, only=place), 1e-3)
         assert [sum(row[name] for row in own) for name in ("delta", "vega")] == pytest.approx([delta, vega], rel=3e-3)
@@ -328,6 +329,19 @@ def test_contracts_whose_quoted_strikes_differ_keep_the_skew_of_the_wider():
         return option(qlext.SmileBasketEngine([curve], on_arbitrage="raise"), [(1.0, QUARTERS)], PUT, 70.0).NPV()
 
     assert put(contract(95.0, 105.0)) == pytest.approx(put(contract(40.0, 200.0)), rel=0.01)
+
+
+@needs("PiecewiseBlackVarianceSurface")
+def test_a_surface_that_declares_more_strikes_than_it_gives_is_read_as_far_as_it_goes():
+    strikes, vols, days = [60.0, 80.0, 100.0, 120.0, 150.0], np.array([0.42, 0.35, 0.3, 0.27, 0.25]), (30, 400)
+    sections = [
+        ql.LinearInterpolatedSmileSection(day / 365, strikes, (vols * np.sqrt(day / 365)).tolist(), 100.0)
+        for day in days
+    ]
+    process = future(100.0, ql.PiecewiseBlackVarianceSurface(TODAY, [TODAY + day for day in days], sections, DAYS))
+    ours = option(qlext.SmileBasketEngine([process], on_arbitrage="clip"), [(1.0, [300, 304])], PUT, 88.0)
+    native = vanilla(ql.AnalyticEuropeanEngine(process), "plain", PUT, 88.0, expiry=TODAY + 301)
+    assert ours.NPV() == pytest.approx(native.NPV(), rel=1e-3)
 
 
 def test_a_seasoned_average_is_an_option_on_the_rest():
