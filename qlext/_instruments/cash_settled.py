@@ -18,7 +18,7 @@ from qlext._bridge.refusals import check_terms
 from qlext._bridge.terms import Contract, OptionTerms, describe, parts_of
 from qlext._instruments.own import OwnInstrument
 from qlext._market.dates import DATE_TYPES, DateLike, as_day, date_of, day_of, iso, today
-from qlext._market.fixings import FixingsLike, FixingsReading, FixingTable, require_fixing_days
+from qlext._market.fixings import FixingsLike, FixingsReading, FixingTable, TableReading, require_fixing_days
 
 MAX_LEGS, MAX_DATES, MAX_FIXINGS = 128, 10_000, 100_000
 
@@ -107,7 +107,7 @@ class CashTerms(OptionTerms):
 def schedule_of(terms: OptionTerms) -> tuple[tuple[tuple[int, ...], ...], tuple[FixingsReading, ...]]:
     """Each leg's fixing days, and its past fixings as they stand now."""
     if isinstance(terms, CashTerms):
-        readings = (source.read() if isinstance(source, FixingTable) else source for source in terms._fixings)
+        readings = (TableReading(source) if isinstance(source, FixingTable) else source for source in terms._fixings)
         return terms._days, tuple(readings)
     return ((day_of(terms.expiry),),) * len(terms.weights), (None,) * len(terms.weights)
 

@@ -1,10 +1,11 @@
 """A price's fixings that are already known, from an index or from a table by date."""
 
+import functools
 import itertools
 import numbers
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import QuantLib as ql
 
@@ -18,33 +19,45 @@ FixingsLike: TypeAlias = Mapping[Any, float | None] | ql.Index | None  # or a pa
 _is_fixing_date = wheel.method(ql.Index, "isValidFixingDate")
 
 
-class TableReading(NamedTuple):
-    """What a table of fixings holds at one moment."""
-
-    rows: Mapping[int, Sequence[int]]  # by day: its places in ``prices``
-    prices: Sequence[Any]
-
-
 class FixingTable:
     """The caller's dict or pandas Series, which they may go on editing. Its dates are converted when they change."""
 
     def __init__(self, table: Any) -> None:
         if not is_by_date(table):
             raise wrong_type("fixings", table, "a dict or a pandas Series of prices by date, or a ql.Index")
-        self._table = table
+        self._table, self._is_dict = table, isinstance(table, Mapping)
         self._converted: tuple[list[Any], dict[int, list[int]]] = [], {}
-        self.read()
+        self.rows()
 
-    def read(self) -> TableReading:
+    def rows(self) -> dict[int, list[int]]:
+        """By day: its places among the prices."""
         table, (seen, rows) = self._table, self._converted
-        is_dict = isinstance(table, Mapping)
-        labels = list(table) if is_dict else [table.index]  # pandas replaces an index, and never edits one
+        labels = list(table) if self._is_dict else [table.index]  # pandas replaces an index, and never edits one
         if len(labels) != len(seen) or not all(map(operator.is_, labels, seen)):
             rows = {}
             for row, key in enumerate(table.keys()):
                 rows.setdefault(as_day("a key of fixings", key), []).append(row)
             self._converted = labels, rows
-        return TableReading(rows, list(table.values()) if is_dict else table.tolist())
+        return rows
+
+    def prices(self) -> list[Any]:
+        return list(self._table.values()) if self._is_dict else self._table.tolist()
+
+
+class TableReading:
+    """A table as it stands during one calculation. It is read once, and only if a fixing is wanted."""
+
+    def __init__(self, table: FixingTable) -> None:
+        self._table = table
+
+    @functools.cached_property
+    def _contents(self) -> tuple[dict[int, list[int]], list[Any]]:
+        return self._table.rows(), self._table.prices()
+
+    def on(self, day: int) -> list[Any]:
+        """Every entry for that day."""
+        rows, prices = self._contents
+        return [prices[row] for row in rows.get(day, ())]
 
 
 FixingsReading: TypeAlias = TableReading | ql.Index | None
@@ -56,7 +69,7 @@ def _is_blank(price: object) -> bool:
 
 
 def _from_table(name: str, table: TableReading, day: int) -> Any:
-    prices = [None if _is_blank(price := table.prices[row]) else price for row in table.rows.get(day, ())]
+    prices = [None if _is_blank(price) else price for price in table.on(day)]
     for other in prices[1:]:
         if other != prices[0]:
             raise PricingError(f"{name}'s fixings give {iso(day)} twice, as {prices[0]} and {other}; give it once")
