@@ -146,6 +146,14 @@ def test_seasoned_averages_on_real_surfaces(market):
     assert qlext.cross_validate(ticket(engine, [leg], "cash", PUT, 0.92 * spot)).ok
 
 
+@needs_market
+def test_no_true_digital_fails_among_the_kinks_of_real_quotes():
+    process, expiry = oil("WTI", 5)
+    legs, engine = [PriceLeg([expiry, expiry + 1, expiry + 2])], qlext.SmileBasketEngine(process)
+    for strike in np.linspace(62.0, 78.0, 5):
+        assert qlext.cross_validate(ticket(engine, legs, "cash", PUT, strike)).ok
+
+
 @pytest.mark.parametrize(("kind", "weight"), [("plain", 1.0), ("cash", -2.0), ("asset", 1.0), ("gap", -2.0)])
 def test_the_last_fixing_on_a_smile_has_a_native_route(kind, weight):
     leg = PriceLeg([TODAY - 1, TODAY + 200], weight=weight, fixings={TODAY - 1: 90.0})

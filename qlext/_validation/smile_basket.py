@@ -23,9 +23,11 @@ from qlext._validation.trade import OptionTrade
 _DRAWS, _MOST_PATHS = 1.2e7, 1 << 19  # paths times legs, which bound the memory
 _STRIDES = (1, 2, 4)  # a leg's distribution is built on every strike of its table, and on fewer
 _CELL = 0.005  # of a leg's width: about the gap between strikes near the forward
+_NEARBY = np.linspace(-0.2, 0.2, 9)  # in widths: about as far as the engine spreads a kink in the quotes
 _SHARE_STEP = 0.1  # of the width, for the slope in the strike of the correction's share
 # Allowances, set by experiment, for the grid of strikes and the engine's own integration.
 _OF_WIDTH, _OF_CASH = 5e-4, 2e-3
+_DIGITAL_SAFETY = 1.5  # a digital also depends on where the engine's own strikes fall among the kinks
 # The engine's accuracy on one fixing, of the forward and of the cash amount.
 _VANILLA_OF_FORWARD, _VANILLA_OF_CASH = 1e-6, 2e-4
 _HALF_STEP = 5e-3  # of the width, in a digital's call spread
@@ -127,6 +129,12 @@ def _correction(basket: BasketMarket, smile: SampledSum, flat: SampledSum) -> tu
     return value, tolerance
 
 
+def _gap_near_strike(payoff: SplitPayoff, fine: SampledSum, coarse: SampledSum) -> float:
+    """The most that their undiscounted values differ. At the strike alone, they might agree by chance."""
+    nearby = (payoff._replace(trigger=payoff.trigger + distance * fine.width) for distance in _NEARBY)
+    return max(abs(float((moved.paid(fine.total) - moved.paid(coarse.total)).mean())) for moved in nearby)
+
+
 def _simulated(basket: BasketMarket, legs: list[_Leg]) -> tuple[float, float]:
     """It is rerun on fewer strikes, and the tolerance allows for the difference."""
     payoff = basket.payoff
@@ -134,14 +142,15 @@ def _simulated(basket: BasketMarket, legs: list[_Leg]) -> tuple[float, float]:
         copula = _Copula(basket, legs)
         fine, *coarse = map(copula.on_smiles, _STRIDES)
         value, tolerance = basket.estimate(payoff, fine)
-        grid_error = max(abs(basket.estimate(payoff, sample)[0] - value) for sample in coarse)
+        grid_error = max(_gap_near_strike(payoff, fine, sample) for sample in coarse)
+        grid_error *= _DIGITAL_SAFETY if payoff.cash else 1.0
         if not all(leg.has_one_fixing for leg in legs):
             correction, its_tolerance = _correction(basket, fine, copula.on_flat_smiles())
             value += correction
             tolerance = math.hypot(tolerance, its_tolerance)
         atom = simulation.atom_near(payoff.trigger, fine.total, copula.cell)
     allowance = abs(payoff.plain) * _OF_WIDTH * float(fine.total.std()) + abs(payoff.cash) * (_OF_CASH + atom)
-    return value, tolerance + grid_error + basket.discount * allowance
+    return value, tolerance + basket.discount * (grid_error + allowance)
 
 
 def _vanilla_route(basket: BasketMarket, leg: _Leg) -> Route:
