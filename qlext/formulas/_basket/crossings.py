@@ -13,7 +13,6 @@ class Crossings(NamedTuple):
     row: Array  # for each crossing, its sum
     u: Array
     rises: Array
-    fold_chance: Array  # for each sum, roughly the chance of a u beyond where it turns
 
 
 def _solve(terms: Array, first: Array, level: float, low: Array, high: Array, u: Array, rises: Array) -> Array:
@@ -63,13 +62,9 @@ def crossings(terms: Array, first: Array, strike: float) -> Crossings:
     row, cell = np.nonzero(is_above[:, :-1] != is_above[:, 1:])
     before, after, low = excess[row, cell], excess[row, cell + 1], grid[cell]
     brackets = [row, low, low + 1.0, low + before / (before - after), after > 0.0]
-    fold_chance = np.zeros(len(terms))
     if (terms[0] * first).min() < 0.0:  # it may turn
         slopes = terms @ (growth * first[:, None])
-        fold_chance = (slopes < 0.0) @ np.exp(-0.5 * np.maximum(abs(grid) - 1.0, 0.0) ** 2)
         if pairs := _hidden_pairs(terms, first, strike, grid, excess, slopes):
             brackets = [np.concatenate(both) for both in zip(brackets, pairs, strict=True)]
     row, low, high, guess, rises = brackets
-    return Crossings(
-        is_above[:, -1], row, _solve(terms[row], first, strike, low, high, guess, rises), rises, fold_chance
-    )
+    return Crossings(is_above[:, -1], row, _solve(terms[row], first, strike, low, high, guess, rises), rises)

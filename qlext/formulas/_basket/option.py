@@ -1,18 +1,17 @@
 """An option on a weighted sum of lognormal or normal prices: its value, derivatives and error, undiscounted."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from qlext.formulas._arrays import Array
-from qlext.formulas._basket.schemes import Basket, quick_prices, solve
-from qlext.formulas._basket.sums import Sums, call_sums
+from qlext.formulas._basket.factors import Basket
+from qlext.formulas._basket.few_terms import TOLERANCES, few_terms, quick_prices
+from qlext.formulas._basket.many_terms import many_terms
+from qlext.formulas._basket.sums import Solution, call_sums
 from qlext.formulas._kernels import entries
 from qlext.formulas._skew import SmileOption
-
-_STEP = 0.02  # in the strike, of the sum's width there
 
 
 class Payoff(NamedTuple):
@@ -29,6 +28,12 @@ class BasketDerivatives(NamedTuple):
     curvature: Array  # in the amounts
     per_covariance: Array  # moving one entry alone
     per_strike: float
+
+
+def _solve(terms: Basket, finer: bool = False) -> Solution:
+    """Some term must be uncertain. ``finer`` takes other nodes, and more of them."""
+    count = int(np.count_nonzero(terms.amounts * terms.covariance.diagonal()))
+    return few_terms(terms, count, finer) if count in TOLERANCES else many_terms(terms, finer)
 
 
 def _from_call(payoff: Payoff, forward: float, call: float, digital: float) -> float:
@@ -100,7 +105,7 @@ class LognormalSum:
             return entries.value.call(entries.EXACT, *self._spread()[1])
         if certain := self._certain():
             return certain.value()
-        found = solve(self._basket)
+        found = _solve(self._basket)
         return _from_call(self._payoff, self._forward, found.call, found.digital)
 
     def derivatives(self, rough: bool = False) -> BasketDerivatives:
@@ -118,22 +123,15 @@ class LognormalSum:
         return np.array([f1, -f2])[order], np.array([[f11, -f12], [-f12, f22]])[order, order], per_strike
 
     def _of_basket(self, rough: bool) -> tuple[Array, Array, float]:
-        side, strike, plain, cash = self._payoff
-        found = solve(self._basket, finer=not rough)
-
-        @functools.cache
-        def at(level: float) -> Sums:
-            return call_sums(self._basket.amounts, found.factors, level, found.nodes(), curvature=True)
-
-        centre, is_put = at(strike), side < 0.0
-        per_amount, curvature = plain * (centre.per_amount - is_put), plain * centre.curvature
-        per_strike = plain * (is_put - centre.digital)
-        if cash and centre.width:  # a digital is minus the call's derivative in the strike
-            step = _STEP * centre.width
-            for multiple, share in ((1.0, 8.0), (-1.0, -8.0), (2.0, -1.0), (-2.0, 1.0)):
-                moved, weight = at(strike + multiple * step), -side * cash * share / (12.0 * step)
-                per_amount, curvature = per_amount + weight * moved.per_amount, curvature + weight * moved.curvature
-                per_strike -= weight * moved.digital
+        (side, strike, plain, cash), amounts = self._payoff, self._basket.amounts
+        is_put, digitals = float(side < 0.0), side * cash  # a digital put is 1 less the digital call
+        per_amount, curvature = np.full(len(amounts), -plain * is_put), np.zeros_like(self._basket.covariance)
+        per_strike = plain * is_put
+        for share, rule in _solve(self._basket, finer=not rough).rules:
+            found = call_sums(amounts, rule.factors, strike, rule.nodes(), greeks=True, of_digital=bool(cash))
+            per_amount += share * (plain * found.per_amount + digitals * found.digital_per_amount)
+            curvature += share * (plain * found.curvature + digitals * found.digital_curvature)
+            per_strike -= share * (plain * found.digital + digitals * found.density)
         return per_amount, curvature, per_strike
 
     def error(self) -> float:
@@ -145,7 +143,7 @@ class LognormalSum:
             return abs(self.value() - plain * option - cash * digital) + rounding
         if self._certain():
             return rounding
-        first, second = solve(self._basket), solve(self._basket, finer=True)
+        first, second = _solve(self._basket), _solve(self._basket, finer=True)
         call_error = 2.0 * abs(first.call - second.call) + max(first.errors[0], second.errors[0])
         digital_error = 2.0 * abs(first.digital - second.digital) + max(first.errors[1], second.errors[1])
         return abs(plain) * call_error + abs(cash) * digital_error + rounding

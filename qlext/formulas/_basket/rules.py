@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import scipy
@@ -13,7 +13,11 @@ from qlext.formulas._rules import normal_pdf
 
 # A factor's nodes at each level. Gauss-Hermite suits a gentle integrand, and equal steps one that is steep.
 SIZES = (*HERMITE_SIZES, *(round(45 * 1.5**level) for level in range(28)))
+RANGE = 7.5  # of equal steps, on each side: N(-7.5) = 3e-14
 _BLOCK = 1 << 17  # nodes times terms held at once
+# Sobol's first dimension is drawn from a wider normal and weighted back. That puts points in the tails, where a far
+# strike is met. In trials it cut a call's error twenty times, and widening a second dimension gave much of that back.
+_WIDENING = 1.75
 
 
 @functools.lru_cache(maxsize=64)
@@ -21,7 +25,7 @@ def _line(size: int, spare: int) -> tuple[Array, Array]:
     if size <= HERMITE_SIZES[-1]:
         nodes, weights = np.polynomial.hermite_e.hermegauss(size)
     else:
-        nodes = np.linspace(-7.5 - spare, 7.5 + spare, size)
+        nodes = np.linspace(-RANGE - spare, RANGE + spare, size)
         weights = normal_pdf(nodes)
     return nodes, weights / weights.sum()
 
@@ -63,9 +67,21 @@ def product(sizes: Sequence[int], spare: int, terms: int) -> Iterator[tuple[Arra
             yield points, weights
 
 
-def sobol(dimensions: int, points: int, seed: int, terms: int) -> Iterator[tuple[Array, Array]]:
-    """Always the same points, so that a price is a smooth function of its market."""
+def _sobol_blocks(dimensions: int, points: int, seed: int) -> Iterator[tuple[Array, Array]]:
     source = scipy.stats.qmc.Sobol(dimensions, seed=seed)
-    block = min(1 << max(_BLOCK // max(terms, 16), 64).bit_length() - 1, points)
+    block = min(1 << max(_BLOCK // max(dimensions, 16), 64).bit_length() - 1, points)
     for _ in range(points // block):
-        yield scipy.special.ndtri(source.random(block) + 2.0**-31), np.ones(block)
+        normals = scipy.special.ndtri(source.random(block) + 2.0**-31)
+        weights = np.exp(-0.5 * (_WIDENING**2 - 1.0) * normals[:, 0] ** 2)
+        normals[:, 0] *= _WIDENING
+        yield normals, weights
+
+
+@functools.lru_cache(maxsize=32)  # of at most two megabytes each
+def _kept_sobol_blocks(dimensions: int, points: int, seed: int) -> list[tuple[Array, Array]]:
+    return list(_sobol_blocks(dimensions, points, seed))
+
+
+def sobol(dimensions: int, points: int, seed: int) -> Iterable[tuple[Array, Array]]:
+    """Always the same points, so that a price is a smooth function of its market."""
+    return (_kept_sobol_blocks if dimensions * points <= 2 * _BLOCK else _sobol_blocks)(dimensions, points, seed)

@@ -1,6 +1,6 @@
 """A basket call under one quadrature rule: closed form along the first factor, and nodes in the others."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,40 +18,88 @@ class Factors(NamedTuple):
     residual: Array | None = None  # exp(R) - 1 for the covariance R that they leave out
 
 
+class BasketRule(NamedTuple):
+    factors: Factors
+    nodes: Callable[[], NodeBlocks]
+
+
+class Solution(NamedTuple):
+    call: float
+    digital: float
+    errors: tuple[float, float]  # in each, as far as the scheme itself can tell
+    rules: list[tuple[float, BasketRule]]  # each with its share of the prices
+
+
+def blend(solve_first: Callable[[], Solution], solve_second: Callable[[], Solution], share: float) -> Solution:
+    """``share`` of the second solution, and the rest of the first. One that has no share isn't worked out."""
+    if share in (0.0, 1.0):
+        return solve_second() if share else solve_first()
+    first, second = solve_first(), solve_second()
+
+    def mix(one: float, other: float) -> float:
+        return one + share * (other - one)
+
+    errors = mix(first.errors[0], second.errors[0]), mix(first.errors[1], second.errors[1])
+    rules = [((1.0 - share) * part, rule) for part, rule in first.rules]
+    rules += [(share * part, rule) for part, rule in second.rules]
+    return Solution(mix(first.call, second.call), mix(first.digital, second.digital), errors, rules)
+
+
 class Sums(NamedTuple):
     call: float
     digital: float
     per_amount: Array  # the call's derivatives: each term's share that is exercised
     density: float  # of the sum, at the strike
-    curvature: Numbers  # the call's second derivatives in the amounts, if asked for
-    width: float  # how far the sum moves per unit of the first factor, at the strike
-    fold_chance: float  # roughly the chance that the sum falls along the first factor
+    # The rest are 0 unless asked for. All are derivatives in the amounts.
+    curvature: Numbers
+    digital_per_amount: Numbers
+    digital_curvature: Numbers
 
 
-def call_sums(amounts: Array, factors: Factors, strike: float, nodes: NodeBlocks, curvature: bool = False) -> Sums:
+def _digital_curvature(amounts: Array, loadings: Array, growth: Array, density: Array) -> Array:
+    """Minus the strike derivative of the call's curvature, from the same points of the boundary.
+
+    The derivative is integrated by parts along the sum's gradient in all the factors. Along the first alone, it would
+    divide by the cube of a slope that is 0 at a fold.
+    """
+    terms, variances = growth * amounts, (loadings * loadings).sum(axis=0)
+    moves = (terms @ loadings.T) @ loadings  # of X, along the gradient
+    gradient2 = np.maximum((terms * moves).sum(axis=1), 1e-300)
+    normals = np.log(np.maximum(growth, 1e-300)) + 0.5 * variances  # X
+    divergence = (terms * (variances - normals - 2.0 * moves * moves / gradient2[:, None])).sum(axis=1)
+    half = (growth.T * (density / gradient2)) @ (growth * (moves + 0.5 * divergence[:, None]))
+    return -(half + half.T)
+
+
+def call_sums(
+    amounts: Array, factors: Factors, strike: float, nodes: NodeBlocks, greeks: bool = False, of_digital: bool = False
+) -> Sums:
+    """``greeks`` asks for the call's curvature, and ``of_digital`` with it for the digital's derivatives."""
     first, others = factors.loadings[0], factors.loadings[1:]
     drift, first_drift = -0.5 * (others * others).sum(axis=0), np.exp(-0.5 * first * first)
-    mass = digital = density = on_boundary = fold_chance = 0.0
-    whole = exercised = second = np.zeros(())
+    mass = digital = density = 0.0
+    whole = exercised = second = digital_first = digital_second = np.zeros(())
     for points, weights in nodes:
         scales = np.exp(points @ others + drift)
         found = crossings(scales * (amounts * first_drift), first, strike)
         ends_in, u, scale = weights * found.ends_above, found.u, scales[found.row]
         signed = np.where(found.rises, -1.0, 1.0) * weights[found.row]
         mass, whole = mass + weights.sum(), whole + weights @ scales
-        fold_chance += float(weights @ found.fold_chance)
         digital += ends_in.sum() + signed @ scipy.special.ndtr(u)
         exercised = exercised + ends_in @ scales + signed @ (scale * scipy.special.ndtr(u[:, None] - first))
-        if factors.residual is None and not curvature:
+        if factors.residual is None and not greeks:
             continue
         growth = scale * np.exp(u[:, None] * first) * first_drift  # each term over its amount, on the boundary
         terms = growth * amounts
         slope, sum_curvature = terms @ first, terms @ (first * first)
         along = weights[found.row] * normal_pdf(u)
         sum_density = along / np.maximum(abs(slope), 1e-5 * abs(sum_curvature) + 1e-300)  # the sum's density
-        on_boundary, density = on_boundary + along.sum(), density + sum_density.sum()
-        if curvature:
+        density += sum_density.sum()
+        if greeks:
             second = second + (growth.T * sum_density) @ growth
+        if of_digital:
+            digital_first = digital_first + sum_density @ growth
+            digital_second = digital_second + _digital_curvature(amounts, factors.loadings, growth, sum_density)
         if factors.residual is not None:  # the first order in the variance that is left out, which fails near a turn
             covariances = terms @ factors.residual
             variance = (terms * covariances).sum(axis=1)
@@ -65,6 +113,7 @@ def call_sums(amounts: Array, factors: Factors, strike: float, nodes: NodeBlocks
             exercised -= first * ((half * variance) @ growth)
     # Dividing by each term's own total makes parity exact, and takes out most of a rough rule's error.
     shares, digital = exercised / whole, float(digital / mass)
-    width = float(on_boundary / density) if density else 0.0
     call = float(amounts @ shares) - strike * digital
-    return Sums(call, digital, shares, float(density / mass), second / mass, width, float(fold_chance / mass))
+    return Sums(
+        call, digital, shares, float(density / mass), second / mass, digital_first / mass, digital_second / mass
+    )

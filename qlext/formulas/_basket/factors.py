@@ -1,0 +1,164 @@
+"""A basket, and the independent normal factors that it is written in.
+
+The first factor is integrated in closed form, between the points where the sum crosses the strike. Where two such
+points meet, the exercise boundary folds, and what is left to integrate has a square-root singularity that no rule
+handles well. So the first factor runs along the linearised sum only where that meets no fold.
+
+A factor is named by its lead: the weights p for which it is the normal ``p . X``, scaled to unit variance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from qlext.formulas._arrays import Array
+from qlext.formulas._kernels import basket
+
+_HEDGED = 1e-10  # a lead with less than this share of its terms' own variances has only rounding left
+# 1 - rho^2 between the long and the short terms. Below this band, a factor that parts them is too weak to smooth the
+# integrand at Sobol's spacing, and does worse than a fold.
+_SIDES_APART = (1e-4, 1e-3)
+_MOST_NEARER, _MOST_FARTHER = 2.0, 0.5  # deviations by which the strike may move a fold: from 546 random averages
+_FADING = 1e-8  # at this share, well above rounding, a factor with no variance left fades out
+_WAVES = 6  # these leave little of a ten-year average. Shorter ones did as well with 3
+
+
+class Basket(NamedTuple):
+    """The sum of amounts[j] * exp(X[j] - C[j, j] / 2), against the strike."""
+
+    amounts: Array
+    covariance: Array
+    strike: float
+
+
+def ramp(value: float, start: float, end: float) -> float:
+    """0 up to ``start`` and 1 from ``end``, with no kink: what stands in for a threshold, so that no price jumps."""
+    along = min(max((value - start) / (end - start), 0.0), 1.0)
+    return along * along * (3.0 - 2.0 * along)
+
+
+def strongest_factors(terms: Basket, lead: Array, most: int, enough: float) -> tuple[Array, Array]:
+    """The loadings and strengths of `_kernels.basket.factors`."""
+    compiled = len(lead) <= 8  # beyond that numpy is as quick, and needs no compiling
+    choose = basket.factors.call if compiled else basket.factors.plain
+    return choose(lead, terms.amounts, terms.covariance, most, enough)
+
+
+def linear_lead(terms: Basket) -> Array:
+    """Along the linearised sum, unless that is hedged away."""
+    amounts, covariance, _ = terms
+    sizes = amounts * amounts * covariance.diagonal()
+    if amounts @ covariance @ amounts > _HEDGED * sizes.sum():
+        return amounts
+    return np.eye(len(amounts))[sizes.argmax()]
+
+
+def fold_distance(terms: Basket, first: Array) -> float:
+    """About how many deviations the market must move before the sum falls along the factor with these loadings.
+
+    A fold matters only where it meets the strike, so it counts as nearer if the strike lies toward it.
+    """
+    slopes = terms.amounts * first
+    rising = np.maximum(slopes, 0.0)
+    falling = rising - slopes
+    rise, fall = rising.sum(), falling.sum()
+    if not fall:
+        return math.inf
+    if rise <= fall:
+        return 0.0
+    gradient = rising / rise - falling / fall  # of log(rise / fall), in X
+    deviation = math.sqrt(max(gradient @ terms.covariance @ gradient, 1e-200))
+    to_strike = (terms.strike - terms.amounts.sum()) / (rise - fall)  # along the factor, to first order
+    away = to_strike * (gradient @ first) / deviation
+    return math.log(rise / fall) / deviation + min(max(away, -_MOST_NEARER), _MOST_FARTHER)
+
+
+def symmetric_root(covariance: Array, total_variance: float) -> Array:
+    """Unlike the eigenvectors, it is continuous in the matrix. ``total_variance`` tells what is only rounding."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.where(values > 1e-14 * total_variance, values, 0.0))) @ vectors.T
+
+
+def monotone_lead(terms: Basket) -> Array | None:
+    """The nearest to the linear lead along which every term rises, so that nothing folds, if there is one."""
+    signs, root = np.sign(terms.amounts), symmetric_root(terms.covariance, terms.covariance.trace())
+    linear = root @ terms.amounts
+    pushes, length = scipy.optimize.nnls(root * signs, -linear, maxiter=1000)
+    exists = length > 2e-3 * np.linalg.norm(linear) + 1e-9 * abs(root * terms.amounts).max()
+    return terms.amounts + signs * pushes if exists else None
+
+
+def _unit(lead: Array, covariance: Array) -> Array:
+    return lead / math.sqrt(lead @ covariance @ lead)
+
+
+def two_sided_lead(terms: Basket) -> Array:
+    """The nearest to the linear lead along which the long terms' sum doesn't fall and the short terms' doesn't rise.
+
+    To make every single fixing move the right way would leave a factor with only a day's variance.
+    """
+    amounts, covariance, _ = terms
+    long, short, linear = np.maximum(amounts, 0.0), np.maximum(-amounts, 0.0), linear_lead(terms)
+    long_variance, short_variance = long @ covariance @ long, short @ covariance @ short
+    shared = long @ covariance @ short
+    if shared <= max(min(long_variance, short_variance), 0.0) or long_variance * short_variance <= 0.0:
+        return linear
+    share = ramp(1.0 - shared * shared / (long_variance * short_variance), *_SIDES_APART)
+    if not share:
+        return linear
+    hedge_ratio = shared / short_variance if short_variance < long_variance else long_variance / shared
+    return share * _unit(long - hedge_ratio * short, covariance) + (1.0 - share) * _unit(linear, covariance)
+
+
+def _take_factor(residual: Array, lead: Array, slight: float) -> Array:
+    """The lead's loadings, which are taken out of ``residual``. They fade to 0 as its variance falls to ``slight``."""
+    image = residual @ lead
+    loadings = image / math.sqrt(max(lead @ image, 0.0) + slight + 1e-300)
+    residual -= np.outer(loadings, loadings)
+    return loadings
+
+
+def steep_factors(terms: Basket, lead: Array) -> Array:
+    """Loadings, a row a factor: the lead, then what it leaves of the linearised sum, then the rest by strength.
+
+    A lead that avoids folds makes the integrand steep. This puts the steepness on one axis, which alone needs many
+    nodes.
+    """
+    amounts, covariance, _ = terms
+    residual, own = covariance.copy(), covariance.diagonal()
+    rows = [_take_factor(residual, lead, 0.0)]
+    if amounts @ residual @ amounts > _HEDGED * (amounts * amounts @ own):
+        rows.append(_take_factor(residual, amounts, 0.0))
+    sizes = np.where(amounts != 0.0, abs(amounts), 1e-100) ** 0.5
+    values, vectors = np.linalg.eigh(residual * np.outer(sizes, sizes))
+    matters = values > 1e-13 * (abs(amounts) @ own)
+    rest = (vectors[:, matters] * np.sqrt(values[matters])).T * np.where(amounts != 0.0, 1.0 / sizes, 0.0)
+    return np.vstack([*rows, rest[::-1]])
+
+
+def _wave(sizes: Array, frequency: int) -> Array:
+    position = (sizes.cumsum() - 0.5 * sizes) / sizes.sum()
+    return sizes * np.cos(frequency * np.pi * position)
+
+
+def continuous_factors(terms: Basket) -> tuple[Array, Array]:
+    """The loadings of the important factors, a row each, and the covariance that they leave.
+
+    Both are continuous in the market. Sobol points need that: to swap two factors would move the price by its whole
+    error. So nothing is sorted. After the first factor comes what the long and short terms share. Then come cosine
+    waves across each side's terms, which on an average's fixings are close to the principal components.
+    """
+    amounts, covariance, _ = terms
+    sides = [side for side in (np.maximum(amounts, 0.0), np.maximum(-amounts, 0.0)) if side.any()]
+    leads = [abs(amounts)] if len(sides) == 2 else []
+    for frequency in range(1, _WAVES + 1):
+        waves = np.sum([_wave(side, frequency) for side in sides], axis=0)
+        leads.append(waves)
+        if len(sides) == 2:
+            leads.append(waves * np.sign(amounts))
+    residual, own = covariance.copy(), covariance.diagonal()
+    rows = [_take_factor(residual, two_sided_lead(terms), 0.0)]
+    rows += [_take_factor(residual, lead, _FADING * (amounts * amounts @ own)) for lead in leads]
+    return np.array(rows), residual

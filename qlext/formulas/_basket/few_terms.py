@@ -1,0 +1,133 @@
+"""Up to four uncertain terms: every factor gets nodes, and the rule is refined until it settles.
+
+The tolerances are so tight that a change of rule makes no step that a bump would notice.
+
+Pricing in closed form along one factor, with nodes in the others, is the approach of J. Choi (2018), "Sum of all
+Black-Scholes-Merton models", Journal of Futures Markets 38, 627-644. The choice of factors and rules here is our own.
+"""
+
+import bisect
+import functools
+import math
+
+import numpy as np
+
+from qlext.formulas._arrays import Array
+from qlext.formulas._basket import rules
+from qlext.formulas._basket.factors import Basket, linear_lead, monotone_lead, steep_factors, strongest_factors
+from qlext.formulas._basket.rules import SIZES
+from qlext.formulas._basket.sums import BasketRule, Factors, Solution, call_sums
+from qlext.formulas._kernels import basket, jit
+
+# By the number of terms: what a call may be off by, relative to the amounts and the strike, and a digital.
+TOLERANCES = {1: (1e-13, 1e-12), 2: (5e-13, 5e-11), 3: (1e-10, 1e-8), 4: (1e-8, 1e-6)}
+# Two rules can agree by chance, so they must agree within a share of the tolerance: the first two, later Gauss-Hermite
+# rules, and rules of equal steps. The shares are from experiment, and tests/data/basket.csv holds them.
+_FIRST_SHARE, _HERMITE_SHARE, _EQUAL_STEPS_SHARE = 0.7, 0.3, 0.05
+_MOST_NODES = 1_500_000  # about a second's work
+_STEEP_STEP = 1.5  # a steep axis's first step, in the distance over which the first factor's crossing moves by 1
+
+
+class _Refiner:
+    """Product rules on one set of factors, by the level of each."""
+
+    def __init__(self, terms: Basket, count: int, loadings: Array, levels: list[int]) -> None:
+        self._terms, self._loadings, self.levels = terms, loadings, levels
+        self._spare = int(2.0 * math.sqrt(max(terms.covariance.diagonal().tolist()))) // 2
+        per_size, self._digital_tolerance = TOLERANCES[count]
+        self._call_tolerance = per_size * (sum(map(abs, terms.amounts.tolist())) + abs(terms.strike))
+        self._found: dict[tuple[int, ...], tuple[float, float]] = {}
+
+    def _prices(self, levels: list[int]) -> tuple[float, float]:
+        sizes = tuple([SIZES[level] for level in levels])
+        if sizes not in self._found:
+            amounts, _, strike = self._terms
+            if sizes and max(sizes) < 1000 and jit.is_compiled():  # it passes over a fold's very tip
+                found = basket.product_sum.call(amounts, self._loadings, strike, *rules.lines(sizes, self._spare))
+            else:
+                found = call_sums(
+                    amounts, Factors(self._loadings), strike, rules.product(sizes, self._spare, len(amounts))
+                )[:2]
+            self._found[sizes] = found
+        return self._found[sizes]
+
+    def _change(self, coarser: list[int]) -> float:
+        """How far a coarser rule is from this one, in tolerances."""
+        (call, digital), (other_call, other_digital) = self._prices(self.levels), self._prices(coarser)
+        change = max(
+            abs(call - other_call) / self._call_tolerance, abs(digital - other_digital) / self._digital_tolerance
+        )
+        return change if change == change else math.inf
+
+    def refine(self, largest_size: int = SIZES[-1]) -> float:
+        """Add nodes where they change the price, and give the change that is left."""
+        change = self._change([level - 1 for level in self.levels])
+        allowed = _FIRST_SHARE
+        while change > allowed:
+            changes = [
+                self._change([level - (axis == lowered) for axis, level in enumerate(self.levels)])
+                for lowered in range(len(self.levels))
+            ]
+            change = sum(changes)
+            allowed = _HERMITE_SHARE if max(self.levels) < len(basket.HERMITE_SIZES) else _EQUAL_STEPS_SHARE
+            worst = max(0.1 * max(changes), allowed / len(changes))
+            finer = [level + (found > worst) for level, found in zip(self.levels, changes, strict=True)]
+            sizes = [SIZES[level] for level in finer]
+            if change <= allowed or finer == self.levels or max(sizes) > largest_size or math.prod(sizes) > _MOST_NODES:
+                break
+            self.levels = finer
+        return change
+
+    def solution(self, change: float) -> Solution:
+        sizes, count = [SIZES[level] for level in self.levels], len(self._terms.amounts)
+        change = max(change, 0.5) if sizes else change  # two rules can agree by chance
+        errors = change * self._call_tolerance, change * self._digital_tolerance
+        nodes = functools.partial(rules.product, sizes, self._spare, count)
+        return Solution(*self._prices(self.levels), errors, [(1.0, BasketRule(Factors(self._loadings), nodes))])
+
+
+def _along_linear_lead(terms: Basket, count: int, finer: bool) -> _Refiner:
+    loadings, strengths = strongest_factors(terms, linear_lead(terms), count - 1, -1.0)
+    levels = [basket.first_level(count, strength) + 2 * finer for strength in strengths.tolist()[1:]]
+    return _Refiner(terms, count, loadings, levels)
+
+
+def _along_monotone_lead(terms: Basket, count: int, lead: Array, finer: bool) -> _Refiner:
+    loadings = steep_factors(terms, lead)
+    levels = [basket.first_level(count, 0.0) + finer] * (len(loadings) - 1)
+    if levels:
+        steepness = abs(terms.amounts @ loadings[1] / (terms.amounts @ loadings[0]))
+        wanted = min(2.0 * rules.RANGE * steepness / _STEEP_STEP, _MOST_NODES / 200)
+        levels[0] = max(bisect.bisect(SIZES, wanted), len(basket.HERMITE_SIZES)) + finer
+    return _Refiner(terms, count, loadings, levels)
+
+
+def few_terms(terms: Basket, count: int, finer: bool) -> Solution:
+    """``count`` terms are uncertain."""
+    linear = _along_linear_lead(terms, count, finer)
+    change = linear.refine(basket.HERMITE_SIZES[-1])  # beyond these, rules across a fold begin to agree by chance
+    if change <= _FIRST_SHARE:
+        return linear.solution(change)
+    # The boundary folds back within reach. A factor that avoids this is steeper, but smooth.
+    candidates = []
+    if (lead := monotone_lead(terms)) is not None:
+        monotone = _along_monotone_lead(terms, count, lead, finer)
+        candidates.append((monotone.refine(), monotone))
+    if not candidates or candidates[0][0] > 1.0:
+        candidates.append((linear.refine(), linear))
+    change, best = min(candidates, key=lambda candidate: candidate[0])
+    return best.solution(change)
+
+
+def quick_prices(legs: list[tuple[float, float]], correlation: Array, strike: float) -> tuple[float, float] | None:
+    """What `few_terms` gives on three or four (amount, deviation) terms, in one compiled call, if that settles it."""
+    if not 3 <= len(legs) <= 4 or not jit.is_compiled():
+        return None
+    call, digital, call_change, digital_change = basket.first_try.call(np.array(legs), correlation, strike)
+    per_size, of_digital = TOLERANCES[len(legs)]
+    size = sum([abs(amount) for amount, _ in legs]) + abs(strike)
+    return (
+        (call, digital)
+        if call_change <= _FIRST_SHARE * per_size * size and digital_change <= _FIRST_SHARE * of_digital
+        else None
+    )

@@ -1,0 +1,155 @@
+"""Five or more uncertain terms: a small product rule where the boundary is gentle, and Sobol points where it isn't.
+
+Neither is exact enough for a switch to go unnoticed in a bump, so each choice is a blend across a band: between the
+two schemes, of how many factors get nodes, and of how many Sobol points there are.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qlext.formulas._arrays import Array
+from qlext.formulas._basket import rules
+from qlext.formulas._basket.factors import (
+    Basket,
+    continuous_factors,
+    fold_distance,
+    linear_lead,
+    ramp,
+    strongest_factors,
+    symmetric_root,
+)
+from qlext.formulas._basket.sums import BasketRule, Factors, NodeBlocks, Solution, blend, call_sums
+
+# The product rule. These are from experiment, and benchmarks/basket_accuracy.py measures the result.
+_RESIDUAL = 6e-4  # the squared strength that is left to the correction
+_FINER_RESIDUAL = _RESIDUAL / 5.0
+_LEAST_ERROR = 1e-7  # of the width: two rules can agree by chance
+_ALL_FACTORS = 6  # up to so many terms, nothing is left to it
+_NODES_BY_STRENGTH = (2.6, 18.0, 400.0)  # a factor's Gauss-Hermite nodes, as a quadratic in its strength
+_FEWEST_NODES, _MOST_NODES = 3.0, 28.0
+_WEAK_FACTOR = 0.05  # a finer solution adds no nodes to a factor below this strength
+_MOST_FACTORS = 10  # at three nodes each, more than _NODES allows
+
+# The bands across which the product rule gives way to Sobol points.
+_STRENGTH = (0.35, 0.45)  # of all the further factors together
+_FOLD_DISTANCE = (5.7, 4.7)  # in deviations
+_NODES = (math.log(8_000), math.log(19_000))  # where the two cost about the same
+
+_SOBOL_TERMS = 64  # beyond this, a dimension for each term is slow, so a small residual is left to the correction
+_SCRAMBLES = 8
+_FIRST_POINTS = 1024  # in each scramble
+_MOST_POINTS, _MOST_WORK = 1 << 16, 1 << 21  # in each scramble: points, and points times terms. A few seconds in all
+_STANDARD_ERROR = (4e-6, 1e-5)  # the band across which more points are taken: of the width, or half a digital's amount
+_STANDARD_ERRORS = 5.0  # in the reported error. Student's t on 8 scrambles exceeds it once in 600
+
+
+class _ProductFactors(NamedTuple):
+    loadings: Array
+    strengths: list[float]  # of each further factor
+    shares: list[float]  # of each further factor's variance, that gets nodes
+    residual: float  # the squared strength that gets none
+
+
+def _product_factors(terms: Basket, enough: float) -> _ProductFactors:
+    """The strongest factors, until the residual is about ``enough``."""
+    count = len(terms.amounts)
+    enough = enough if count > _ALL_FACTORS else -1.0
+    loadings, found = strongest_factors(terms, linear_lead(terms), min(_MOST_FACTORS, count - 1), enough)
+    left, *strengths = found.tolist()
+    left = residual = max(left, 0.0)
+    shares = [1.0] * len(strengths)
+    for index in reversed(range(len(strengths) if enough > 0.0 else 0)):
+        left += strengths[index] ** 2
+        if left >= 1.5 * enough:
+            break
+        shares[index] = ramp(left, enough, 1.5 * enough)  # a factor that is only just needed comes in gradually
+        loadings[index + 1] *= math.sqrt(shares[index])
+        residual += (1.0 - shares[index]) * strengths[index] ** 2
+        strengths[index] *= shares[index]
+    return _ProductFactors(loadings, strengths, shares, residual)
+
+
+def _nodes_wanted(strength: float) -> float:
+    constant, linear, square = _NODES_BY_STRENGTH
+    return min(max(constant + (linear + square * strength) * strength, _FEWEST_NODES), _MOST_NODES)
+
+
+def _sobol_share(terms: Basket, factors: _ProductFactors) -> float:
+    strengths, shares = factors.strengths, factors.shares
+    log_nodes = sum([share * math.log(_nodes_wanted(x)) for x, share in zip(strengths, shares, strict=True)])
+    return max(
+        ramp(math.hypot(*strengths), *_STRENGTH),
+        ramp(fold_distance(terms, factors.loadings[0]), *_FOLD_DISTANCE),
+        ramp(log_nodes, *_NODES),
+    )
+
+
+def _product(terms: Basket, chosen: _ProductFactors, finer: bool) -> Solution:
+    """Gauss-Hermite nodes in the strong factors, and a correction for the variance of the rest."""
+    amounts, covariance, strike = terms
+    loadings, residual = chosen.loadings, chosen.residual
+    sizes = [math.ceil(_nodes_wanted(x)) + 2 * (finer and x > _WEAK_FACTOR) for x in chosen.strengths]
+    factors = Factors(loadings, np.expm1(covariance - loadings.T @ loadings) if residual > 1e-12 else None)
+    rule = BasketRule(factors, functools.partial(rules.product, sizes, 0, len(amounts)))
+    found = call_sums(amounts, factors, strike, rule.nodes())
+    return _allow_for(residual, terms, Solution(found.call, found.digital, (0.0, 0.0), [(1.0, rule)]))
+
+
+def _allow_for(residual: float, terms: Basket, solution: Solution) -> Solution:
+    """Add to the errors what the correction leaves out, which is of the next order in the residual's strength."""
+    left_out = residual**1.5 + _LEAST_ERROR
+    width = math.sqrt(abs(terms.amounts @ terms.covariance @ terms.amounts))
+    call_error, digital_error = solution.errors
+    return solution._replace(errors=(call_error + left_out * width, digital_error + 2.0 * left_out))
+
+
+def _sobol(terms: Basket, factors: Factors, points: int, finer: bool) -> Solution:
+    """So many points in each scramble, blended into four times as many as their standard error grows."""
+    amounts, covariance, strike = terms
+    dimensions, seeds = len(factors.loadings) - 1, range(_SCRAMBLES * finer, _SCRAMBLES * (finer + 1))
+
+    def nodes() -> NodeBlocks:
+        return (block for seed in seeds for block in rules.sobol(dimensions, points, seed))
+
+    runs = np.array([call_sums(amounts, factors, strike, rules.sobol(dimensions, points, seed))[:2] for seed in seeds])
+    call, digital = runs.mean(axis=0).tolist()
+    call_error, digital_error = (runs.std(axis=0, ddof=1) / math.sqrt(_SCRAMBLES)).tolist()
+    errors = _STANDARD_ERRORS * call_error, _STANDARD_ERRORS * digital_error
+    solution = Solution(call, digital, errors, [(1.0, BasketRule(factors, nodes))])
+
+    width = math.sqrt(abs(amounts @ np.expm1(covariance) @ amounts))
+    share = ramp(math.hypot(call_error / width, 0.5 * digital_error), *_STANDARD_ERROR)
+    if 4 * points > min(_MOST_POINTS, _MOST_WORK // len(amounts)):
+        return solution
+    return blend(lambda: solution, lambda: _sobol(terms, factors, 4 * points, finer), share)
+
+
+def _on_sobol_points(terms: Basket, finer: bool) -> Solution:
+    amounts, covariance, _ = terms
+    loadings, left = continuous_factors(terms)
+
+    def in_full() -> Solution:
+        factors = Factors(np.vstack([loadings, symmetric_root(left, covariance.trace())]))
+        return _sobol(terms, factors, _FIRST_POINTS, finer)
+
+    if len(amounts) <= _SOBOL_TERMS:
+        return in_full()
+    residual = abs(amounts @ (covariance * left) @ amounts) / max((amounts @ loadings[0]) ** 2, 1e-200)
+
+    def corrected() -> Solution:
+        return _allow_for(residual, terms, _sobol(terms, Factors(loadings, np.expm1(left)), _FIRST_POINTS, finer))
+
+    return blend(corrected, in_full, ramp(residual, _RESIDUAL, 2.0 * _RESIDUAL))
+
+
+def many_terms(terms: Basket, finer: bool) -> Solution:
+    """``finer`` takes other nodes, and more of them, in the same blend of schemes."""
+    factors = _product_factors(terms, _RESIDUAL)
+    return blend(
+        lambda: _product(terms, _product_factors(terms, _FINER_RESIDUAL) if finer else factors, finer),
+        lambda: _on_sobol_points(terms, finer),
+        _sobol_share(terms, factors),
+    )
