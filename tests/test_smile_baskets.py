@@ -123,7 +123,9 @@ def test_an_average_on_a_heston_surface_is_near_heston_paths(side, strike):
     native = ql.DiscreteAveragingAsianOption(
         ql.Average.Arithmetic, 0.0, 0, dates, payoff("plain", side, strike), ql.EuropeanExercise(dates[-1])
     )
-    native.setPricingEngine(ql.MCDiscreteArithmeticAPHestonEngine(heston, "ld", requiredSamples=16383, timeSteps=24))
+    native.setPricingEngine(
+        ql.MCDiscreteArithmeticAPHestonEngine(heston, "ld", requiredSamples=16383, seed=1, timeSteps=24)
+    )
     engine = qlext.SmileBasketEngine([stock.process], on_arbitrage="raise")
     assert option(engine, [(1.0, days)], side, strike).NPV() == pytest.approx(native.NPV(), rel=0.1)
 

@@ -19,6 +19,7 @@ from qlext.formulas._copula.nodes import NodeSum
 from qlext.formulas._kernels.primitives import INV_SQRT_2PI, gaussian, normal_cdf
 
 _NO_TIME_VALUE = 1e-12  # of the legs' gross forward; less than this is rounding
+_CORNER = 0.25  # in the ratio of time values; a sharper corner would show in gamma
 _STRIKE_STEP = 0.1  # of the width, for a digital's derivative in a correlation
 
 
@@ -132,21 +133,31 @@ def _time_value(prices: UnitPrices, side: float, intrinsic: float, rounding: flo
     return own * other / both, own_slope * (other / both) ** 2 + other_slope * (own / both) ** 2
 
 
+def _share(ratio: float) -> tuple[float, float]:
+    """min(ratio, 1), which it overshoots a little so as to have no kink, and its derivative."""
+    if ratio <= 1.0:
+        return ratio, 1.0
+    excess = ratio - 1.0
+    near = _CORNER**2 / (excess**2 + _CORNER**2)  # 1 at the corner, and 0 far from it
+    overshoot = excess * near
+    overshoot_slope = near * (2.0 * near - 1.0)
+    return 1.0 + overshoot, overshoot_slope
+
+
 def corrected(
     smile: UnitPrices, flat: UnitPrices, lognormal: UnitPrices, side: float, intrinsic: float, gross: float
 ) -> UnitPrices:
     """``smile`` plus a share of ``lognormal`` less ``flat``. ``intrinsic`` is side * (forward - strike).
 
-    With r for the ratio of the time values on the smiles and without, the share is r / sqrt(1 + (r - 1)^2). That is 1
-    on flat smiles and in a fat wing. It is never above r, so it can't take a thin wing's price below 0. A call and a
-    put get the same correction, and the digital is minus the corrected call's slope.
+    With r for the ratio of the time values on the smiles and without, the share is min(r, 1) with its corner rounded.
+    It is 1 on flat smiles and in a fat wing. It is never above r, so it can't take a thin wing's price below 0. A call
+    and a put get the same correction, and the digital is minus the corrected call's slope.
     """
     on_smile, smile_slope = _time_value(smile, side, intrinsic, _NO_TIME_VALUE * gross)
     on_flat, flat_slope = _time_value(flat, side, intrinsic, _NO_TIME_VALUE * gross)
-    length = math.hypot(on_flat, on_smile - on_flat)
-    length_slope = (on_flat * flat_slope + (on_smile - on_flat) * (smile_slope - flat_slope)) / length
-    share = on_smile / length
-    share_slope = (smile_slope - share * length_slope) / length
+    ratio = on_smile / on_flat
+    share, per_ratio = _share(ratio)
+    share_slope = per_ratio * (smile_slope - ratio * flat_slope) / on_flat
     correction = lognormal.plain - flat.plain
     digital = smile.digital + share * (lognormal.digital - flat.digital) - side * share_slope * correction
     return UnitPrices(smile.plain + share * correction, digital)
