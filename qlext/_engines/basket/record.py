@@ -7,12 +7,11 @@ import numpy as np
 
 from qlext._bridge.terms import Parts
 from qlext._engines.basket.contracts import Contracts
+from qlext._engines.basket.named_greeks import named_greeks, require_finite
 from qlext._engines.basket.rows import fixing_rows
 from qlext._engines.basket.timetable import Timetable, by_term, exposures
 from qlext._engines.pricer import Record
-from qlext._errors import PricingError
 from qlext._market.asset import LognormalRisk
-from qlext._market.dates import DAYS_PER_YEAR
 from qlext._market.sources import Settlement
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._basket.option import BasketDerivatives, LognormalSum, NormalSum, Payoff
@@ -32,12 +31,6 @@ class _Slopes(NamedTuple):
     per_forward: Array
     per_std_dev: Array
     per_correlation: Array  # contracts x contracts
-
-
-def _require_finite(greeks: dict[str, Any]) -> None:
-    for name, greek in greeks.items():
-        if not np.isfinite(greek).all():
-            raise PricingError(f"{name} is {greek}; check the market data")
 
 
 @dataclasses.dataclass(slots=True)
@@ -166,16 +159,14 @@ class BasketRecord(Record):
         assert self.risk is not None
         with np.errstate(all="ignore"):
             deltas, vegas = self._deltas_and_vegas(self.risk.strips, self._slopes())
-        _require_finite({"delta": deltas.sum(), "vega": vegas.sum()})
+        require_finite({"delta": deltas.sum(), "vega": vegas.sum()})
         return fixing_rows(
             self.contracts, self.table.days, forwards=self.forwards, std_devs=self.std_devs, deltas=deltas, vegas=vegas
         )
 
     def greeks(self) -> dict[str, Any]:
         with np.errstate(all="ignore"):
-            greeks = self._greeks()
-        _require_finite(greeks)
-        return greeks
+            return self._greeks()
 
     def _greeks(self) -> dict[str, Any]:
         assert self.risk is not None
@@ -190,24 +181,18 @@ class BasketRecord(Record):
         gammas = discount * (per_spot @ slopes.terms.curvature @ per_spot.T + self._smile_gammas(strips, slopes))
         correlations = discount * self.contracts.per_leg_correlation(slopes.per_correlation)
         theta = settlement.rate * present - (per_log_forward * strips.drift + per_std_dev * strips.per_year).sum()
-        numbers = {
-            "NPV": present,
-            "delta": deltas.sum(),
-            "gamma": gammas.sum(),
-            "vega": vegas.sum(),
-            "theta": theta,
-            "thetaPerDay": theta / DAYS_PER_YEAR,
-            "rho": (per_log_forward * strips.rate_time).sum() - present * settlement.time,
-            "dividendRho": -(per_log_forward * strips.dividend_time).sum(),
-        }
         paid = parts.cash_per_strike and self._option(parts._replace(plain=0.0, cash=parts.cash_per_strike)).value()
-        numbers["strikeSensitivity"] = discount * (slopes.terms.per_strike + paid)
-        if len(deltas) == 2:
-            numbers |= {"delta1": deltas[0], "delta2": deltas[1], "vega1": vegas[0], "vega2": vegas[1]}
-            numbers |= {"gamma1": gammas[0, 0], "gamma2": gammas[1, 1], "crossGamma": gammas[0, 1]}
-            numbers["correlationSensitivity"] = correlations[0, 1]
-        arrays = {"deltas": deltas, "vegas": vegas, "gammas": gammas, "correlationSensitivities": correlations}
-        return {name: float(number) for name, number in numbers.items()} | arrays
+        return named_greeks(
+            value=present,
+            deltas=deltas,
+            gammas=gammas,
+            vegas=vegas,
+            per_correlation=correlations,
+            theta=theta,
+            rho=(per_log_forward * strips.rate_time).sum() - present * settlement.time,
+            dividend_rho=-(per_log_forward * strips.dividend_time).sum(),
+            per_strike=discount * (slopes.terms.per_strike + paid),
+        )
 
     def details(self) -> dict[str, Any]:
         counts = self.table.counts

@@ -7,14 +7,14 @@ engine's own Greeks, so that its rule's error is never differenced.
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qlext._engines.basket.record import BasketRisk, _require_finite
+from qlext._engines.basket.named_greeks import NamedGreeks, named_greeks
+from qlext._engines.basket.record import BasketRisk
 from qlext._engines.basket.smile_legs import SmileReader
 from qlext._engines.basket.smile_record import MeanSmile, OpenLeg, SmileBasket, moments
-from qlext._market.dates import DAYS_PER_YEAR
 from qlext._market.sources import Settlement
 from qlext.formulas import _differences
 from qlext.formulas._arrays import Array, Numbers
@@ -27,8 +27,6 @@ _ROW_STEP = 1e-3  # so small that a move on some days alone leaves the variance 
 _TIME_STEP, _MOST_OF_FIRST_TIME = 2e-3, 0.2  # of the time to the last fixing, and to the first
 _MIN_WIDTH, _MAX_WIDTH = 1e-4, 0.3  # what counts as a width, as a share of a leg's forward
 _GROUPS = 12  # a leg's fixings are moved in about so many groups, and each contract's apart from the others'
-
-NamedGreeks = dict[str, Any]
 
 
 class _Move(NamedTuple):
@@ -198,27 +196,17 @@ class SmileBasketRisk:
         for one, other in itertools.combinations([leg.number for leg in self._record.legs], 2):
             correlations[one, other] = correlations[other, one] = discount * self._per_correlation(one, other)
         per_spot, own_gammas = self._deltas_and_own_gammas()
-        deltas, gammas, vegas = discount * per_spot, discount * self._gammas(own_gammas), discount * self._vegas()
-        theta = settlement.rate * present - discount * self._per_year()
-        numbers = {
-            "NPV": present,
-            "delta": deltas.sum(),
-            "gamma": gammas.sum(),
-            "vega": vegas.sum(),
-            "theta": theta,
-            "thetaPerDay": theta / DAYS_PER_YEAR,
-            "rho": discount * self._per_rate("rho", self._strips.rate_time) - settlement.time * present,
-            "dividendRho": discount * self._per_rate("dividendRho", -self._strips.dividend_time),
-            "strikeSensitivity": discount * self._per_strike(),
-        }
-        if len(deltas) == 2:
-            numbers |= {"delta1": deltas[0], "delta2": deltas[1], "vega1": vegas[0], "vega2": vegas[1]}
-            numbers |= {"gamma1": gammas[0, 0], "gamma2": gammas[1, 1], "crossGamma": gammas[0, 1]}
-            numbers["correlationSensitivity"] = correlations[0, 1]
-        arrays = {"deltas": deltas, "vegas": vegas, "gammas": gammas, "correlationSensitivities": correlations}
-        greeks = {name: float(number) for name, number in numbers.items()} | arrays
-        _require_finite(greeks)
-        return greeks
+        return named_greeks(
+            value=present,
+            deltas=discount * per_spot,
+            gammas=discount * self._gammas(own_gammas),
+            vegas=discount * self._vegas(),
+            per_correlation=correlations,
+            theta=settlement.rate * present - discount * self._per_year(),
+            rho=discount * self._per_rate("rho", self._strips.rate_time) - settlement.time * present,
+            dividend_rho=discount * self._per_rate("dividendRho", -self._strips.dividend_time),
+            per_strike=discount * self._per_strike(),
+        )
 
     def _of_group(self, leg: OpenLeg, cells: Array, rows: Array) -> tuple[float, float]:
         """The delta and the vega of some of a contract's days, which are those ``cells`` and those ``rows``."""
