@@ -50,7 +50,7 @@ class _Difference(NamedTuple):
     step: float  # that gave those derivatives
 
 
-def _along(
+def derivatives_along(
     value: Callable[[float], float], centre: float, step: float, kink_threshold: float = math.inf
 ) -> _Difference:
     """The first two derivatives at 0 of ``value``, which is ``centre`` there, by the five-point formulas."""
@@ -86,20 +86,24 @@ def forward_derivatives(
     difference above ``kink_threshold`` shows a kink nearby, and the step shrinks to stay clear of it.
     """
     width = max(width, _MIN_WIDTH * max(f1, f2))
-    leg1 = _along(lambda x: value(strike, f1 + x, f2), centre, _STEP * min(width, _MAX_WIDTH * f1), kink_threshold)
-    leg2 = _along(lambda x: value(strike, f1, f2 + x), centre, _STEP * min(width, _MAX_WIDTH * f2), kink_threshold)
+    leg1 = derivatives_along(
+        lambda x: value(strike, f1 + x, f2), centre, _STEP * min(width, _MAX_WIDTH * f1), kink_threshold
+    )
+    leg2 = derivatives_along(
+        lambda x: value(strike, f1, f2 + x), centre, _STEP * min(width, _MAX_WIDTH * f2), kink_threshold
+    )
     h1, h2 = leg1.step, leg2.step
     # Moving both forwards gives h1^2 V11 + 2 h1 h2 V12 + h2^2 V22.
-    both = _along(lambda x: value(strike, f1 + x * h1, f2 + x * h2), centre, 1.0)
+    both = derivatives_along(lambda x: value(strike, f1 + x * h1, f2 + x * h2), centre, 1.0)
     cross = (both.second - leg1.second * h1 * h1 - leg2.second * h2 * h2) / (2.0 * h1 * h2)
-    in_strike = _along(lambda x: value(strike + x, f1, f2), centre, 0.25 * max(h1, h2))
+    in_strike = derivatives_along(lambda x: value(strike + x, f1, f2), centre, 0.25 * max(h1, h2))
     return ForwardDerivatives(
         f1=leg1.first, f2=leg2.first, f11=leg1.second, f12=cross, f22=leg2.second, strike=in_strike.first
     )
 
 
 def _along_near_cusp(value: Callable[[float], float], centre: float, step: float, noise: float) -> _Difference:
-    """`_along`, with the step halved for as long as the third and fourth differences show a cusp within it."""
+    """`derivatives_along`, with the step halved for as long as the third and fourth differences show a cusp within it."""
     far_up = value(2.0 * step) - centre
     far_down = value(-2.0 * step) - centre
     for _ in range(_CUSP_HALVINGS):

@@ -133,7 +133,7 @@ class SmileBasketRisk:
         """The first two derivatives as these legs' spots move together, per step."""
         steps = np.zeros(len(self._market.correlation))
         steps[[leg.number for leg in legs]] = [self._spot_step(leg, _SPOT_STEP) for leg in legs]
-        found = _differences._along(lambda multiple: self._at_spots(multiple * steps), 0.0, 1.0)
+        found = _differences.derivatives_along(lambda multiple: self._at_spots(multiple * steps), 0.0, 1.0)
         return found.first, found.second
 
     def _deltas_and_own_gammas(self) -> Array:
