@@ -44,7 +44,7 @@ class QuadratureBasketEngine(_BasketEngine):
         processes: For each leg, a Black-Scholes process or a futures curve. A curve is a dict of processes by the
             last date on which each contract is observed. Each vol is read at that date's forward.
         correlation: Between the legs' moves from one fixing date to the next: a ``ql.Matrix``, an array, or
-            nested lists of numbers and quotes. Two legs may have just one, and one leg needs none.
+            nested lists of numbers and quotes. One number stands for every pair, and one leg needs none.
         discount_curve: The curve to discount on, if not the first process's.
         contract_decay: Two contracts' correlation is their legs' times exp(-contract_decay * years between their
             keys). A plain process's key is its leg's last fixing date.
