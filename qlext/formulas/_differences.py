@@ -103,7 +103,7 @@ def forward_derivatives(
 
 
 def _along_near_cusp(value: Callable[[float], float], centre: float, step: float, noise: float) -> _Difference:
-    """`derivatives_along`, with the step halved for as long as the third and fourth differences show a cusp within it."""
+    """`derivatives_along`, with the step halved while the third and fourth differences show a cusp within it."""
     far_up = value(2.0 * step) - centre
     far_down = value(-2.0 * step) - centre
     for _ in range(_CUSP_HALVINGS):
