@@ -34,7 +34,7 @@ _WEAK_FACTOR = 0.05  # a finer solution adds no nodes to a factor below this str
 _MOST_FACTORS = 10  # at three nodes each, more than _NODES allows
 
 # The bands across which the product rule gives way to Sobol points.
-_STRENGTH = (0.35, 0.45)  # of all the further factors together
+_STRENGTH = (0.4, 0.5)  # of all the further factors together
 _FOLD_DISTANCE = (5.7, 4.7)  # in deviations
 _NODES = (math.log(8_000), math.log(19_000))  # where the two cost about the same
 
