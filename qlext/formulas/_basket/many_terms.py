@@ -117,10 +117,11 @@ def _sobol(terms: Basket, factors: Factors, points: int, finer: bool) -> Solutio
     runs = np.array([call_sums(amounts, factors, strike, rules.sobol(dimensions, points, seed))[:2] for seed in seeds])
     call, digital = runs.mean(axis=0).tolist()
     call_error, digital_error = (runs.std(axis=0, ddof=1) / math.sqrt(_SCRAMBLES)).tolist()
-    errors = _STANDARD_ERRORS * call_error, _STANDARD_ERRORS * digital_error
+    width = math.sqrt(abs(amounts @ np.expm1(covariance) @ amounts))
+    unseen = _STANDARD_ERROR[0]  # every scramble can miss the same rare region, and then they agree
+    errors = max(_STANDARD_ERRORS * call_error, unseen * width), max(_STANDARD_ERRORS * digital_error, unseen)
     solution = Solution(call, digital, errors, [(1.0, BasketRule(factors, nodes))])
 
-    width = math.sqrt(abs(amounts @ np.expm1(covariance) @ amounts))
     share = ramp(math.hypot(call_error / width, 0.5 * digital_error), *_STANDARD_ERROR)
     if 4 * points > min(_MOST_POINTS, _MOST_WORK // len(amounts)):
         return solution
