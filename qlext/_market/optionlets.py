@@ -100,6 +100,9 @@ class OptionletSurface(VolStructure, handle_class=OptionletHandle):
         """Vols for an integral: flat beyond the last quoted strikes."""
         return np.array(list(map(smile.vol, strikes.clip(self.handle.minStrike(), self.handle.maxStrike()).tolist())))
 
+    def quoted_strikes(self) -> tuple[float, float]:
+        return self.handle.minStrike(), self.handle.maxStrike()
+
     def smile(self, first: int, last: int) -> Smile:
         days, times = self._days_and_times(FixingWindows(np.array([first]), np.array([last])))
         return Smile(self.by_strike(days.item()), times.item(), *self.kind())
@@ -126,6 +129,9 @@ class OptionletSection:
 
     def flat_beyond(self, smile: Smile, strikes: Array) -> Array:
         return np.array(list(map(smile.vol, strikes.clip(smile.low, smile.high).tolist())))
+
+    def quoted_strikes(self) -> tuple[float, float]:
+        return self._section.minStrike(), self._section.maxStrike()
 
     def smile(self, first: int, last: int) -> Smile:
         smile = section_smile("volatility", self._section, last)
