@@ -21,6 +21,7 @@ from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupon
 from qlext._market.coupon_kinds import kind_of
 from qlext._market.coupons import Accrual, read_accrual
 from qlext._market.dates import date_of
+from qlext._market.holidays import closed_days
 from qlext._market.rate_indexes import RateIndex, rate_index
 from qlext.formulas._arrays import Array
 
@@ -43,9 +44,13 @@ def _bounds(name: str, given: Any, coupons: int, absent: float) -> list[float]:
     return [absent if bound is None else real(f"{name}[{i}]", bound) for i, bound in enumerate(listed)]
 
 
+def _earliest_fixing(period: Accrual, cutoff: int) -> int:
+    return period.start - _LOOK_BACK - 2 * cutoff
+
+
 def _observed(period: Accrual, index: ql.Index, is_calendar: bool, cutoff: int) -> list[tuple[int, int]]:
     """Each day that counts, and the fixing that it observes."""
-    first = period.start - _LOOK_BACK - 2 * cutoff
+    first = _earliest_fixing(period, cutoff)
     fixings = [day for day in range(first, period.end) if index.isValidFixingDate(date_of(day))]
     days = range(period.start, period.end) if is_calendar else fixings[bisect.bisect_left(fixings, period.start) :]
     last = len(fixings) - max(cutoff, 1)
@@ -60,15 +65,31 @@ class RangeTerms(RateTerms):
         periods: Sequence[Accrual],
         index: RateIndex,
         bounds: list[tuple[float, float]],
-        observed: list[list[tuple[int, int]]],
+        is_calendar: bool,
+        cutoff: int,
     ) -> None:
         self.periods = periods
         self.indexes = [index]
         self._bounds = bounds
-        self._observed = observed
+        self._is_calendar = is_calendar
+        self._cutoff = cutoff
+        self._span = min(_earliest_fixing(period, cutoff) for period in periods), max(period.end for period in periods)
+        self._closed: list[int] | None = None
+        self._observed: list[list[tuple[int, int]]] = []
         self._last: UnpaidCoupons | None = None
+        self._follow_calendar()
+
+    def _follow_calendar(self) -> None:
+        """Work out the observation days, unless the index's holidays are as they were."""
+        index = self.indexes[0].native
+        closed = closed_days(index.fixingCalendar(), *self._span)
+        if closed != self._closed:
+            self._observed = [_observed(period, index, self._is_calendar, self._cutoff) for period in self.periods]
+            self._closed = closed
+            self._last = None
 
     def unpaid(self, settled: int, today: int) -> UnpaidCoupons:
+        self._follow_calendar()
         periods = [period for period in self.periods if period.is_due(settled, today)]
         if self._last is None or [p.position for p in self._last.periods] != [p.position for p in periods]:
             self._last = self._build(periods)
@@ -183,8 +204,7 @@ class RangeAccrual(RateInstrument):
         source = rate_index("index", index)
         is_calendar = choice("days", days, ("calendar", "business")) == "calendar"
         cutoff = count("cutoff_days", cutoff_days, _MAX_CUTOFF, least=0)
-        observed = [_observed(period, index, is_calendar, cutoff) for period in periods]
-        self._terms = RangeTerms(periods, source, bounds, observed)
+        self._terms = RangeTerms(periods, source, bounds, is_calendar, cutoff)
         self._given = dict(leg=leg, index=index, lower=lowers, upper=uppers, days=days, cutoff_days=cutoff)
         self._inputs = [Source.of(index)]
         self._last = max(periods, key=lambda period: period.payment).native

@@ -14,6 +14,9 @@ from qlext._market.sources import Curve
 from qlext.formulas._arrays import Array
 
 _fixing, _year_fraction = wheel.method(ql.Index, "fixing"), wheel.method(ql.DayCounter, "yearFraction")
+_value_date = wheel.method(ql.InterestRateIndex, "valueDate")
+_maturity_date = wheel.method(ql.InterestRateIndex, "maturityDate")
+_serial = wheel.method(ql.Date, "serialNumber")
 
 
 def year_fractions(count: ql.DayCounter, starts: list[int], ends: list[int]) -> list[float]:
@@ -49,14 +52,13 @@ class DepositIndex(RateIndex):
 
     def __init__(self, index: ql.IborIndex) -> None:
         super().__init__(index)
-        self.period = functools.cache(functools.partial(_deposit, index))
+        self._day_counter = wheel.unwrap(index.dayCounter())
 
-
-def _deposit(index: ql.IborIndex, day: int) -> tuple[int, int, float]:
-    """The start, the end and the year fraction."""
-    start = index.valueDate(date_of(day))
-    end = index.maturityDate(start)
-    return day_of(start), day_of(end), index.dayCounter().yearFraction(start, end)
+    def period(self, day: int) -> tuple[int, int, float]:
+        """The start, the end and the year fraction of the deposit that fixes on ``day``, by today's calendar."""
+        start = wheel.unwrap(_value_date(self._unwrapped, unwrapped_date(day)))
+        end = wheel.unwrap(_maturity_date(self._unwrapped, start))
+        return _serial(start), _serial(end), _year_fraction(self._day_counter, start, end, start, end)
 
 
 class FixedLeg(NamedTuple):
