@@ -1,7 +1,8 @@
 """Interest rate indexes: their fixings and forwards, and the dates of the deposit or swap behind each."""
 
-import functools
+import contextlib
 import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import QuantLib as ql
 from qlext._bridge import wheel
 from qlext._errors import PricingError, RefusedError
 from qlext._market.dates import date_of, day_of, iso, today, unwrapped_date
+from qlext._market.holidays import CalendarWatch
 from qlext._market.sources import Curve
 from qlext.formulas._arrays import Array
 
@@ -17,6 +19,7 @@ _fixing, _year_fraction = wheel.method(ql.Index, "fixing"), wheel.method(ql.DayC
 _value_date = wheel.method(ql.InterestRateIndex, "valueDate")
 _maturity_date = wheel.method(ql.InterestRateIndex, "maturityDate")
 _serial = wheel.method(ql.Date, "serialNumber")
+_SWAP_SLACK = 45  # days after its fixing plus its tenor by which a swap has made its last payment
 
 
 def year_fractions(count: ql.DayCounter, starts: list[int], ends: list[int]) -> list[float]:
@@ -28,10 +31,13 @@ class RateIndex:
     def __init__(self, index: ql.InterestRateIndex) -> None:
         self.native, self._unwrapped = index, wheel.unwrap(index)
 
+    def _read(self, day: int) -> float:
+        return _fixing(self._unwrapped, unwrapped_date(day))
+
     def rate(self, day: int) -> float:
         """Fixed or forecast. Today's fixing is used if it is there."""
         try:
-            return _fixing(self._unwrapped, unwrapped_date(day))
+            return self._read(day)
         except RuntimeError as error:
             fix = (
                 "add it with the index's addFixing" if day <= today() and "issing" in str(error) else "check its curves"
@@ -66,31 +72,69 @@ class FixedLeg(NamedTuple):
     accruals: list[float]
 
 
-def _fixed_legs(index: ql.SwapIndex) -> "functools._lru_cache_wrapper[FixedLeg]":
-    overnight = ql.as_overnight_swap_index(index)
-    tenor, coupon_tenor = index.tenor(), index.fixedLegTenor()
+def _vanilla_fixed_leg(index: ql.SwapIndex, day: int) -> FixedLeg:
+    """As ``ql.MakeVanillaSwap`` builds it for the index, whose swap the wheel doesn't show."""
     calendar, convention = index.fixingCalendar(), index.fixedLegConvention()
-    count = index.dayCounter()
+    start = index.valueDate(date_of(day))
+    end = start + index.tenor()
+    schedule = ql.Schedule(
+        start, end, index.fixedLegTenor(), calendar, convention, convention, ql.DateGeneration.Backward, False
+    )
+    payment_convention = index.iborIndex().businessDayConvention()  # the floating leg's serves both legs
+    return _read_fixed_leg(ql.FixedRateLeg(schedule, index.dayCounter(), [1.0], [0.0], payment_convention))
 
-    @functools.cache
-    def fixed_leg(day: int) -> FixedLeg:
-        if overnight is not None:
-            coupons = list(map(ql.as_coupon, overnight.underlyingSwap(date_of(day)).fixedLeg()))
-            return FixedLeg([day_of(coupon.date()) for coupon in coupons], [c.accrualPeriod() for c in coupons])
-        start = index.valueDate(date_of(day))
-        schedule = ql.Schedule(
-            start, start + tenor, coupon_tenor, calendar, convention, convention, ql.DateGeneration.Backward, False
-        )
-        days = list(map(day_of, schedule.dates()))
-        return FixedLeg(days[1:], year_fractions(count, days[:-1], days[1:]))
 
-    return fixed_leg
+def _read_fixed_leg(leg: Iterable[ql.CashFlow]) -> FixedLeg:
+    coupons = list(map(ql.as_coupon, leg))
+    return FixedLeg(
+        payments=[day_of(coupon.date()) for coupon in coupons], accruals=[coupon.accrualPeriod() for coupon in coupons]
+    )
 
 
 class SwapIndex(RateIndex):
     def __init__(self, index: ql.SwapIndex) -> None:
         super().__init__(index)
-        self.tenor, self.fixed_leg = index.tenor(), _fixed_legs(index)
+        self.tenor = index.tenor()
+        self._overnight = ql.as_overnight_swap_index(index)
+        self._holidays = CalendarWatch(index.fixingCalendar(), index.iborIndex().fixingCalendar())
+        self._fixed_legs: dict[int, FixedLeg] = {}
+
+    def _read(self, day: int) -> float:
+        """An overnight swap index's ``fixing()`` forecasts a vanilla swap, which has other dates and no averaging."""
+        if self._overnight is None or self._is_published(day):
+            return super()._read(day)
+        return self._overnight.underlyingSwap(date_of(day)).fairRate()
+
+    def _is_published(self, day: int) -> bool:
+        """Whether QuantLib looks the fixing up, and doesn't forecast it."""
+        if day != today():
+            return day < today()
+        return self.native.hasHistoricalFixing(date_of(day)) or ql.Settings.instance().enforcesTodaysHistoricFixings
+
+    def rates(self, days: Array) -> Array:
+        if len(days) and days.max() >= today():
+            self._follow_calendars(today(), int(days.max()))
+        return super().rates(days)
+
+    def _follow_calendars(self, first: int, last: int) -> None:
+        """After a change of holidays, forget the swaps that fix on these days. The index keeps its last one too."""
+        if self._holidays.has_changed(first, day_of(date_of(last) + self.tenor) + _SWAP_SLACK):
+            self._fixed_legs.clear()
+            other_fixing = self.native.fixingCalendar().advance(date_of(last), 1, ql.Days)
+            with contextlib.suppress(RuntimeError):  # reading a rate will say what is wrong
+                if self._overnight is None:
+                    self.native.maturityDate(self.native.valueDate(other_fixing))
+                else:
+                    self._overnight.underlyingSwap(other_fixing)
+
+    def fixed_leg(self, day: int) -> FixedLeg:
+        """Of the swap that fixes on ``day``, by the calendars as they were when `rates` was last read."""
+        if day not in self._fixed_legs:
+            if self._overnight is None:
+                self._fixed_legs[day] = _vanilla_fixed_leg(self.native, day)
+            else:
+                self._fixed_legs[day] = _read_fixed_leg(self._overnight.underlyingSwap(date_of(day)).fixedLeg())
+        return self._fixed_legs[day]
 
     def curve(self) -> Curve:
         """The one that its swap is discounted on."""
@@ -104,6 +148,10 @@ class SpreadIndex(RateIndex):
         self.gearings = index.gearing1(), index.gearing2()
         if not all(self.gearings):
             raise RefusedError(f"{index.name()} has gearings {self.gearings}; use the one swap index itself")
+
+    def rates(self, days: Array) -> Array:
+        first, second = (gearing * leg.rates(days) for gearing, leg in zip(self.gearings, self.legs, strict=True))
+        return first + second
 
     def rate(self, day: int) -> float:
         return sum(gearing * leg.rate(day) for gearing, leg in zip(self.gearings, self.legs, strict=True))
