@@ -11,7 +11,7 @@ from qlext._arguments import wrong_type
 from qlext._bridge import wheel
 from qlext._errors import PricingError, RefusedError
 from qlext._market.coupon_kinds import CMS, CMS_SPREAD, IBOR, OVERNIGHT, kind_of, uncapped
-from qlext._market.dates import NEVER, day_of, iso
+from qlext._market.dates import NEVER, date_of, day_of, iso
 from qlext.formulas._arrays import Array
 
 _adjusted_fixing = wheel.method(ql.FloatingRateCoupon, "adjustedFixing")
@@ -69,19 +69,15 @@ class Coupon(NamedTuple):
             raise self.without_rate(error) from None
 
     def unadjusted(self, today: int) -> float:
-        """The forward without any shift by the coupon's pricer, which it needn't have."""
+        """The forward of its rate's own period. A pricer may shift that, or forecast over the coupon's period."""
         if self.kind == OVERNIGHT:
             forward = self.forward()
             _check_overnight(self, today)
             return forward
-        native = self.period.native
         try:
-            return native.indexFixing()
+            return self.period.native.index().fixing(date_of(self.fixing))
         except RuntimeError as error:
-            try:
-                return native.index().fixing(native.fixingDate()) if "pricer" in str(error) else native.indexFixing()
-            except RuntimeError as other:
-                raise self.without_rate(other) from None
+            raise self.without_rate(error) from None
 
     def own_period(self) -> tuple[int, int, float]:
         """The start, the end and the year fraction of the period that its rate is for."""
@@ -92,12 +88,14 @@ class Coupon(NamedTuple):
         else:
             start = index.valueDate(self.period.native.fixingDate())
             end = index.maturityDate(start)
-        return day_of(start), day_of(end), index.dayCounter().yearFraction(start, end)
+        return day_of(start), day_of(end), index.dayCounter().yearFraction(start, end, start, end)
 
     def without_rate(self, error: RuntimeError) -> PricingError:
         fix = "check its index's curve"
         if "Missing" in str(error):
             fix = "add it with the index's addFixing"
+        elif "not valid" in str(error) or "not a valid" in str(error):
+            fix = "build the leg again, since its calendar has changed"
         elif "pricer not set" in str(error):
             fix = "give it one with ql.setCouponPricer(leg, ql.BlackIborCouponPricer(...))"
         elif "optionlet vol" in str(error):
