@@ -16,7 +16,6 @@ from qlext.formulas._arrays import Array
 
 _adjusted_fixing = wheel.method(ql.FloatingRateCoupon, "adjustedFixing")
 _amount, _rate = wheel.method(ql.CashFlow, "amount"), wheel.method(ql.Coupon, "rate")
-_LONGEST_HOLIDAY = 12  # days; a longer gap between overnight fixings is one that QuantLib has left out
 
 
 class Accrual(NamedTuple):
@@ -59,7 +58,7 @@ class Coupon(NamedTuple):
     fixing: int
     gearing: float
     spread: float
-    good_until: int  # the last day on which QuantLib can still work out its rate
+    stretched_fixing: int  # the first that QuantLib would apply to business days that the coupon's dates leave out
 
     def forward(self) -> float:
         """The index rate, fixed or forecast, as ``ql.Cap`` takes it."""
@@ -110,6 +109,15 @@ def _refuse(position: int, what: str) -> RefusedError:
     return RefusedError(f"leg[{position}] is {what}; it must be a plain Ibor, overnight, CMS or CMS spread coupon")
 
 
+def _stretched_fixing(coupon: ql.OvernightIndexedCoupon, fixings: list[int]) -> int:
+    calendar = coupon.index().fixingCalendar()
+    periods = itertools.pairwise(map(day_of, coupon.valueDates()))
+    for fixing, (start, end) in zip(fixings, periods, strict=True):
+        if end - start > 1 and calendar.businessDaysBetween(date_of(start), date_of(end), False, False):
+            return fixing
+    return NEVER
+
+
 def _read(position: int, cashflow: ql.CashFlow) -> Coupon:
     if not isinstance(cashflow, ql.CashFlow):
         raise wrong_type(f"leg[{position}]", cashflow, "a floating-rate coupon")
@@ -118,12 +126,13 @@ def _read(position: int, cashflow: ql.CashFlow) -> Coupon:
         raise _refuse(position, kind)
     native = ql.as_floating_rate_coupon(cashflow)
     fixings = [day_of(native.fixingDate())]
+    stretched_fixing = NEVER
     if kind == OVERNIGHT:
         overnight = ql.as_overnight_indexed_coupon(cashflow)
         fixings = list(map(day_of, overnight.fixingDates()))
         if native.spread() and hasattr(overnight, "compoundSpreadDaily") and overnight.compoundSpreadDaily():
             raise _refuse(position, "an overnight coupon that compounds its spread daily (compoundSpreadDaily)")
-    gaps = (day for day, following in itertools.pairwise(fixings) if following - day > _LONGEST_HOLIDAY)
+        stretched_fixing = _stretched_fixing(overnight, fixings)
     return Coupon(
         period=read_accrual(position, native),
         kind=kind,
@@ -131,7 +140,7 @@ def _read(position: int, cashflow: ql.CashFlow) -> Coupon:
         fixing=fixings[-1],
         gearing=native.gearing(),
         spread=native.spread(),
-        good_until=next(gaps, NEVER),
+        stretched_fixing=stretched_fixing,
     )
 
 
@@ -177,10 +186,17 @@ class Leg:
 def _check_overnight(coupon: Coupon, today: int) -> None:
     """Two terms have no accessor, and show only in what they do."""
     period = coupon.period
-    if today > coupon.good_until:
+    if coupon.stretched_fixing == coupon.fixing:
         raise PricingError(
-            f"leg[{period.position}] was built with telescopicValueDates, and QuantLib misreads its fixings after "
-            f"{iso(coupon.good_until)}; build the leg again today, or without that argument"
+            f"leg[{period.position}] was built with telescopicValueDates and lockoutDays, and QuantLib locks its rate "
+            f"too early, on {iso(coupon.fixing)}; build the leg without telescopicValueDates"
+        )
+    if today > coupon.stretched_fixing or (
+        today == coupon.stretched_fixing and period.native.index().hasHistoricalFixing(date_of(today))
+    ):
+        raise PricingError(
+            f"leg[{period.position}] was built with telescopicValueDates, or before a holiday was removed, and QuantLib "
+            f"applies its fixing of {iso(coupon.stretched_fixing)} to later days too; build the leg again today"
         )
     unwrapped = wheel.unwrap(period.native)
     unrounded = _rate(unwrapped) * period.accrual * period.nominal
