@@ -60,6 +60,14 @@ class Coupon(NamedTuple):
     spread: float
     stretched_fixing: int  # the first that QuantLib would apply to business days that the coupon's dates leave out
 
+    def current_fixing(self) -> int:
+        """A CMS coupon works out its fixing date each time, so a new holiday moves it. The other kinds keep theirs."""
+        return day_of(self.period.native.fixingDate()) if self.kind in (CMS, CMS_SPREAD) else self.fixing
+
+    def redated(self) -> "Coupon":
+        fixing = self.current_fixing()
+        return self if fixing == self.fixing else self._replace(first_fixing=fixing, fixing=fixing)
+
     def forward(self) -> float:
         """The index rate, fixed or forecast, as ``ql.Cap`` takes it."""
         try:
@@ -161,11 +169,14 @@ class Leg:
         self.per_gearing = 1.0 / self.gearing
         self._all_due_until = min((min(period.payment, period.ex_coupon) for period in self.periods), default=0)
         self._overnight = [coupon for coupon in coupons if coupon.kind == OVERNIGHT]
+        self._on_swap_rates = [coupon for coupon in coupons if coupon.kind in (CMS, CMS_SPREAD)]
         self._unpaid: Leg | None = None
         self._unwrapped = [wheel.unwrap(period.native) for period in self.periods]
 
     def paid_after(self, settled: int, today: int) -> "Leg":
-        """The coupons that are still due."""
+        """The coupons that are still due, with the fixing dates that they have now."""
+        if any(coupon.current_fixing() != coupon.fixing for coupon in self._on_swap_rates):
+            return Leg([coupon.redated() for coupon in self.coupons]).paid_after(settled, today)
         if self._all_due_until > settled:
             return self
         unpaid = [coupon for coupon in self.coupons if coupon.period.is_due(settled, today)]
