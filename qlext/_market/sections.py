@@ -19,6 +19,8 @@ _SETTLEMENT = 4.0  # days by which a section that has only a time may start late
 
 def section_kind(section: ql.SmileSection) -> tuple[bool, float]:
     """Whether a section's vols are normal, and their shift if not."""
+    if isinstance(section, ql.NoArbSabrSmileSection):  # its vols are lognormal, whichever type it was given
+        return False, section.shift()
     normal = section.volatilityType() == ql.Normal
     return normal, 0.0 if normal else section.shift()
 

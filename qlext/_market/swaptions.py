@@ -68,13 +68,19 @@ class Swaptions(TermStructure, handle_class=SwaptionHandle):
     def first_uncertain(self) -> int:
         return max(today(), self.reference_day()) + 1
 
+    def _kind(self, section: ql.SmileSection) -> tuple[bool, float]:
+        """The structure's type rules, as in QuantLib's swaption engines. A ZABR cube's sections all say lognormal."""
+        if hasattr(self.handle, "volatilityType") and self.handle.volatilityType() == ql.Normal:
+            return True, 0.0
+        return section_kind(section)
+
     def section(self, index: SwapIndex, day: int) -> SwaptionSmile:
         try:
             section = self.handle.smileSection(date_of(day), index.tenor)  # only the handle takes this form
         except RuntimeError as error:
             raise PricingError(f"volatility has no smile for {index.native.name()} on {iso(day)}: {error}") from None
         unwrapped = wheel.unwrap(section)
-        normal, shift = section_kind(section)
+        normal, shift = self._kind(section)
         return SwaptionSmile(
             unwrapped=unwrapped,
             day=day,
