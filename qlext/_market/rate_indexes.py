@@ -12,6 +12,7 @@ from qlext._bridge import wheel
 from qlext._errors import PricingError, RefusedError
 from qlext._market.dates import date_of, day_of, iso, today, unwrapped_date
 from qlext._market.holidays import CalendarWatch
+from qlext._market.overnight_swaps import OvernightSwaps, is_overnight
 from qlext._market.sources import Curve
 from qlext.formulas._arrays import Array
 
@@ -95,15 +96,14 @@ class SwapIndex(RateIndex):
     def __init__(self, index: ql.SwapIndex) -> None:
         super().__init__(index)
         self.tenor = index.tenor()
-        self._overnight = ql.as_overnight_swap_index(index)
+        self._overnight = OvernightSwaps(index) if is_overnight(index) else None
         self._holidays = CalendarWatch(index.fixingCalendar(), index.iborIndex().fixingCalendar())
         self._fixed_legs: dict[int, FixedLeg] = {}
 
     def _read(self, day: int) -> float:
-        """An overnight swap index's ``fixing()`` forecasts a vanilla swap, which has other dates and no averaging."""
         if self._overnight is None or self._is_published(day):
             return super()._read(day)
-        return self._overnight.underlyingSwap(date_of(day)).fairRate()
+        return self._overnight.swap(day).fairRate()
 
     def _is_published(self, day: int) -> bool:
         """Whether QuantLib looks the fixing up, and doesn't forecast it."""
@@ -120,12 +120,10 @@ class SwapIndex(RateIndex):
         """After a change of holidays, forget the swaps that fix on these days. The index keeps its last one too."""
         if self._holidays.has_changed(first, day_of(date_of(last) + self.tenor) + _SWAP_SLACK):
             self._fixed_legs.clear()
-            other_fixing = self.native.fixingCalendar().advance(date_of(last), 1, ql.Days)
-            with contextlib.suppress(RuntimeError):  # reading a rate will say what is wrong
-                if self._overnight is None:
+            if self._overnight is None:
+                other_fixing = self.native.fixingCalendar().advance(date_of(last), 1, ql.Days)
+                with contextlib.suppress(RuntimeError):  # reading a rate will say what is wrong
                     self.native.maturityDate(self.native.valueDate(other_fixing))
-                else:
-                    self._overnight.underlyingSwap(other_fixing)
 
     def fixed_leg(self, day: int) -> FixedLeg:
         """Of the swap that fixes on ``day``, by the calendars as they were when `rates` was last read."""
@@ -133,7 +131,7 @@ class SwapIndex(RateIndex):
             if self._overnight is None:
                 self._fixed_legs[day] = _vanilla_fixed_leg(self.native, day)
             else:
-                self._fixed_legs[day] = _read_fixed_leg(self._overnight.underlyingSwap(date_of(day)).fixedLeg())
+                self._fixed_legs[day] = _read_fixed_leg(self._overnight.swap(day).fixedLeg())
         return self._fixed_legs[day]
 
     def curve(self) -> Curve:
