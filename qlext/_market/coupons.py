@@ -168,18 +168,22 @@ class Leg:
         self.accrued = np.array([period.nominal * period.accrual for period in self.periods])
         self.per_gearing = 1.0 / self.gearing
         self._all_due_until = min((min(period.payment, period.ex_coupon) for period in self.periods), default=0)
+        self._all_accrue = all(period.accrual for period in self.periods)
         self._overnight = [coupon for coupon in coupons if coupon.kind == OVERNIGHT]
         self._on_swap_rates = [coupon for coupon in coupons if coupon.kind in (CMS, CMS_SPREAD)]
         self._unpaid: Leg | None = None
         self._unwrapped = [wheel.unwrap(period.native) for period in self.periods]
 
     def paid_after(self, settled: int, today: int) -> "Leg":
-        """The coupons that are still due, with the fixing dates that they have now."""
+        """The coupons that are still due, with the fixing dates that they have now.
+
+        One that its day counter gives no time pays nothing, and QuantLib has no rate for it, so it is left out.
+        """
         if any(coupon.current_fixing() != coupon.fixing for coupon in self._on_swap_rates):
             return Leg([coupon.redated() for coupon in self.coupons]).paid_after(settled, today)
-        if self._all_due_until > settled:
+        if self._all_due_until > settled and self._all_accrue:
             return self
-        unpaid = [coupon for coupon in self.coupons if coupon.period.is_due(settled, today)]
+        unpaid = [coupon for coupon in self.coupons if coupon.period.accrual and coupon.period.is_due(settled, today)]
         if self._unpaid is None or self._unpaid.positions != [coupon.period.position for coupon in unpaid]:
             self._unpaid = Leg(unpaid)
         return self._unpaid

@@ -66,7 +66,11 @@ class Swaptions(TermStructure, handle_class=SwaptionHandle):
         super().__init__(as_handle("volatility", value, ql.SwaptionVolatilityStructure, SwaptionHandle))
 
     def first_uncertain(self) -> int:
-        return max(today(), self.reference_day()) + 1
+        """The first day with any variance. 30/360 puts no time between the 30th and the 31st."""
+        day = max(today(), self.reference_day()) + 1
+        while self.time(day) == 0.0:
+            day += 1
+        return day
 
     def _kind(self, section: ql.SmileSection) -> tuple[bool, float]:
         """The structure's type rules, as in QuantLib's swaption engines. A ZABR cube's sections all say lognormal."""
