@@ -112,8 +112,7 @@ def test_a_no_arbitrage_sabr_section_is_lognormal_whatever_it_says():
 
 
 @pytest.mark.skipif(not hasattr(ql, "ZabrSwaptionVolatilityCube"), reason="this QuantLib has no ZABR cube")
-@pytest.mark.parametrize("payoff", [DIGITAL, ql.PlainVanillaPayoff(ql.Option.Put, STRIKE)])
-def test_a_zabr_cube_on_normal_quotes_is_normal(payoff):
+def test_a_zabr_cube_on_normal_quotes_is_refused():
     rates = flat_curve(0.035)
     expiries, tenors = [ql.Period("1Y"), ql.Period("2Y")], [ql.Period("2Y"), ql.Period("5Y")]
     short, long = (ql.EuriborSwapIsdaFixA(tenor, rates) for tenor in tenors)
@@ -124,12 +123,9 @@ def test_a_zabr_cube_on_normal_quotes_is_normal(payoff):
     quotes = ql.SwaptionVolatilityStructureHandle(atm), expiries, tenors, [-0.02, -0.01, 0.0, 0.01, 0.02], spreads
     guess = [[ql.makeQuoteHandle(value) for value in (0.03, 0.5, 0.4, 0.0, 1.0)]] * 4
     zabr = ql.ZabrSwaptionVolatilityCube(*quotes, long, short, False, guess, [False, True, False, False, True], True)
-    interpolated = ql.InterpolatedSwaptionVolatilityCube(*quotes, long, short, False)
     leg = [cms_coupon(long, TARGET.advance(TODAY, expiries[0]))]
-    found, expected = (
-        cap_on(leg, qlext.LinearTsrEngine(rates, vols, 0.01), payoff).NPV() for vols in (zabr, interpolated)
-    )
-    assert found == pytest.approx(expected, rel=0.03)  # two fits to the same quotes
+    with pytest.raises(ValueError, match="normal quotes but lognormal smiles"):
+        cap_on(leg, qlext.LinearTsrEngine(rates, zabr, 0.01)).NPV()
 
 
 @pytest.mark.parametrize("length", [14, 90])

@@ -210,8 +210,8 @@ def _check_overnight(coupon: Coupon, today: int) -> None:
         today == coupon.stretched_fixing and period.native.index().hasHistoricalFixing(date_of(today))
     ):
         raise PricingError(
-            f"leg[{period.position}] was built with telescopicValueDates, or before a holiday was removed, and QuantLib "
-            f"applies its fixing of {iso(coupon.stretched_fixing)} to later days too; build the leg again today"
+            f"leg[{period.position}] was built with telescopicValueDates, or before a holiday was removed, and "
+            f"QuantLib applies its fixing of {iso(coupon.stretched_fixing)} to later days too; build the leg again"
         )
     unwrapped = wheel.unwrap(period.native)
     unrounded = _rate(unwrapped) * period.accrual * period.nominal

@@ -72,11 +72,17 @@ class Swaptions(TermStructure, handle_class=SwaptionHandle):
             day += 1
         return day
 
-    def _kind(self, section: ql.SmileSection) -> tuple[bool, float]:
-        """The structure's type rules, as in QuantLib's swaption engines. A ZABR cube's sections all say lognormal."""
-        if hasattr(self.handle, "volatilityType") and self.handle.volatilityType() == ql.Normal:
-            return True, 0.0
-        return section_kind(section)
+    def _require_same_type(self, is_section_normal: bool) -> None:
+        """A ZABR cube fits its lognormal formula to normal quotes too, and its vols then soar towards a strike of 0."""
+        if (
+            not is_section_normal
+            and hasattr(self.handle, "volatilityType")
+            and self.handle.volatilityType() == ql.Normal
+        ):
+            raise PricingError(
+                "volatility has normal quotes but lognormal smiles, as a ql.ZabrSwaptionVolatilityCube on normal vols "
+                "has; give it lognormal quotes, or use a ql.SabrSwaptionVolatilityCube"
+            )
 
     def section(self, index: SwapIndex, day: int) -> SwaptionSmile:
         try:
@@ -84,7 +90,8 @@ class Swaptions(TermStructure, handle_class=SwaptionHandle):
         except RuntimeError as error:
             raise PricingError(f"volatility has no smile for {index.native.name()} on {iso(day)}: {error}") from None
         unwrapped = wheel.unwrap(section)
-        normal, shift = self._kind(section)
+        normal, shift = section_kind(section)
+        self._require_same_type(normal)
         return SwaptionSmile(
             unwrapped=unwrapped,
             day=day,
