@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import QuantLib as ql
@@ -28,16 +28,6 @@ _TIE, _OVERNIGHT_TIE = 1e-16, 1e-13
 _TIES_PER_UNIT = 8.0  # more for each unit of the strike and the spread, which undoing the gearing rounds too
 
 
-class IndexPayoff(NamedTuple):
-    """The payoff on each coupon's index rate, before gearing and spread."""
-
-    side: Array
-    strike: Array
-    tie: Array  # a rate this near the strike is at it, but for rounding
-    plain: Array
-    cash: float
-
-
 class CapTerms(RateTerms):
     def __init__(self, leg: Leg, payoff: OptionTerms, include_strike: bool) -> None:
         self.leg = leg
@@ -49,42 +39,38 @@ class CapTerms(RateTerms):
         self._index_number = np.array([numbers.setdefault(wheel.address(index), len(numbers)) for index in natives])
         _, first_uses = np.unique(self._index_number, return_index=True)
         self.indexes = [rate_index(f"leg[{position}]", natives[position]) for position in first_uses.tolist()]
-        self._last: tuple[Leg, IndexPayoff] | None = None
-
-    def on_index(self, leg: Leg) -> IndexPayoff:
-        """``leg`` is this one's unpaid part."""
-        if self._last is None or self._last[0] is not leg:
-            parts = parts_of(self.payoff)
-            strike = (parts.trigger - leg.spread) / leg.gearing
-            size = abs(strike) + abs(leg.spread / leg.gearing)
-            payoff = IndexPayoff(
-                side=parts.side * np.sign(leg.gearing),  # a negative gearing turns a cap into a floor on the index
-                strike=strike,
-                tie=np.where(leg.is_overnight, _OVERNIGHT_TIE, _TIE) * (1.0 + _TIES_PER_UNIT * size),
-                plain=parts.plain * abs(leg.gearing),
-                cash=parts.cash,
-            )
-            self._last = leg, payoff
-        return self._last[1]
+        self._last: UnpaidCoupons | None = None
 
     def unpaid(self, settled: int, today: int) -> UnpaidCoupons:
         leg = self.leg.paid_after(settled, today)
-        payoff = self.on_index(leg)
-        count = len(leg.periods)
-        options = FixingOptions(
+        if self._last is None or self._last.leg is not leg:
+            self._last = UnpaidCoupons(
+                periods=leg.periods,
+                accrued=leg.accrued,
+                certain=np.zeros(len(leg.periods)),
+                options=self._options(leg),
+                leg=leg,
+            )
+        return self._last
+
+    def _options(self, leg: Leg) -> FixingOptions:
+        """The payoff on each coupon's index rate, before gearing and spread."""
+        parts, count = parts_of(self.payoff), len(leg.periods)
+        strike = (parts.trigger - leg.spread) / leg.gearing
+        size = abs(strike) + abs(leg.spread / leg.gearing)
+        return FixingOptions(
             coupon=np.arange(count),
             index_number=self._index_number[leg.positions],
             fixing=leg.fixing.astype(int),
             payment=leg.payment,
-            side=payoff.side,
-            strike=payoff.strike,
-            tie=payoff.tie,
+            side=parts.side * np.sign(leg.gearing),  # a negative gearing turns a cap into a floor on the index
+            strike=strike,
+            tie=np.where(leg.is_overnight, _OVERNIGHT_TIE, _TIE) * (1.0 + _TIES_PER_UNIT * size),
             inclusive=np.full(count, self.include_strike),
             per_gearing=leg.per_gearing,
-            plain=payoff.plain,
-            cash=np.full(count, payoff.cash),
+            plain=parts.plain * abs(leg.gearing),
+            cash=np.full(count, parts.cash),
         )
-        return UnpaidCoupons(periods=leg.periods, accrued=leg.accrued, certain=np.zeros(count), options=options)
 
     def describe_coupons(self, unpaid: UnpaidCoupons, today: int, readings: dict[str, Array]) -> list[dict[str, Any]]:
         shown = {name: column for name, column in readings.items() if name != "paid"}

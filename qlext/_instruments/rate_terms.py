@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlext._market.coupons import Accrual
+from qlext._market.coupons import Accrual, Leg
 from qlext._market.rate_indexes import RateIndex
 from qlext.formulas._arrays import Array
 
@@ -24,10 +24,20 @@ class FixingOptions(NamedTuple):
     per_gearing: Array  # the change in the strike, per unit of the contract's own
     plain: Array
     cash: Array
+    upper_bounds: Array = np.zeros(0, int)  # the entries that close a range, which the entry before opens
 
     def snapped_to_strike(self, rates: Array) -> Array:
         """The rates, with each that ties with its strike set exactly to it."""
         return np.where(abs(rates - self.strike) <= self.tie, self.strike, rates)
+
+    def with_ordered_ranges(self, digitals: Array, most: float) -> Array:
+        """The digitals, with each range's probability raised to 0 if it is below that by at ``most`` so much."""
+        if not len(uppers := self.upper_bounds):
+            return digitals
+        excess = digitals[uppers] - digitals[uppers - 1]
+        ordered = digitals.copy()
+        ordered[uppers] = np.where((excess > 0.0) & (excess <= most), digitals[uppers - 1], digitals[uppers])
+        return ordered
 
 
 class UnpaidCoupons(NamedTuple):
@@ -35,6 +45,7 @@ class UnpaidCoupons(NamedTuple):
     accrued: Array  # nominal times accrual, and times any fixed rate
     certain: Array  # the share of that which is paid whatever the rates
     options: FixingOptions
+    leg: Leg | None = None  # the same coupons, if each has one option, on its own rate
 
 
 class RateTerms:

@@ -11,7 +11,6 @@ import numpy as np
 
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._rules import legendre
-from qlext.formulas._skew import SmileOption
 
 # The integral over strikes. Many short panels cope with an interpolated smile's kinks. Chosen by experiment.
 _PANELS = 64
@@ -41,49 +40,74 @@ class BlackInputs(NamedTuple):
 
 
 def tail_nodes(at_the_money: BlackInputs, side: float, strike: float, low: float, high: float) -> tuple[Array, Array]:
-    """Nodes and weights from the strike to the bound on the side that pays. No panel straddles the forward."""
-    start = at_the_money.coordinate(min(max(strike, low), high))
-    end = at_the_money.coordinate(high if side > 0.0 else low)
+    """Nodes and weights from the strike to the bound on the side that pays. No panel straddles the forward.
+
+    The first and the last node are the two ends, and have no weight.
+    """
+    first, last = min(max(strike, low), high), high if side > 0.0 else low
+    start, end = at_the_money.coordinate(first), at_the_money.coordinate(last)
     cut = min(max(0.0, min(start, end)), max(start, end))  # the forward, or else the end that is nearer to it
     in_the_money = np.linspace(start, cut, _PANELS // 2, endpoint=False)
     out_of_the_money = np.linspace(cut, end, _PANELS + 1)
     edges = at_the_money.strike_at(np.append(in_the_money, out_of_the_money))
     half_widths = 0.5 * np.diff(edges)[:, None]
     nodes, weights = legendre(_POINTS_PER_PANEL)
-    return (edges[:-1, None] + half_widths * (1.0 + nodes)).ravel(), (abs(half_widths) * weights).ravel()
+    nodes, weights = edges[:-1, None] + half_widths * (1.0 + nodes), abs(half_widths) * weights
+    return np.concatenate([[first], nodes.ravel(), [last]]), np.concatenate([[0.0], weights.ravel(), [0.0]])
 
 
 def unadjusted_amounts(
     side: Numbers, strike: Numbers, forward: Numbers, adjustment: Numbers, plain: Numbers, cash: Numbers
 ) -> tuple[Numbers, Numbers]:
-    """How many of the rate's own plain options and digitals at the strike replicate these, apart from `tail_value`."""
+    """How many of the rate's own plain options and digitals at the strike replicate these, apart from an integral."""
     density_factor = 1.0 + adjustment * (strike - forward)
     return density_factor * plain + side * adjustment * cash, density_factor * cash
 
 
-def tail_value(
-    *,
-    side: Array,
-    strike: Array,
-    adjustment: Array,
-    at_nodes: BlackInputs,
-    nodes: Array,
-    weights: Array,
-    cut: Array,
-    forward_move: Array,
-) -> Array:
-    """What the adjustment adds to a plain option through the options beyond its strike: 2c times their integral.
+class UnitValues(NamedTuple):
+    """The undiscounted plain option and unit digital."""
 
-    The nodes were ``cut`` at a forward that has since made ``forward_move``. Out-of-the-money options are integrated,
-    and the rest follows by parity.
+    plain: Array
+    digital: Array
+
+
+def adjusted(own: UnitValues, side: Numbers, strike: Array, forward: Array, adjustment: Array) -> UnitValues:
+    """From the rate's ``own`` values. The plain option still lacks 2c times the integral of those beyond its strike."""
+    plain_per_digital, density_factor = unadjusted_amounts(side, strike, forward, adjustment, plain=0.0, cash=1.0)
+    return UnitValues(density_factor * own.plain, plain_per_digital * own.plain + density_factor * own.digital)
+
+
+def cutoff_rate(forward: Array, adjustment: Array) -> Array:
+    """Where the density's factor is 0. It is infinite without an adjustment."""
+    return forward - 1.0 / adjustment
+
+
+def floored(
+    values: UnitValues,
+    side: Numbers,
+    strike: Array,
+    forward: Array,
+    adjustment: Array,
+    beyond: Array,
+    at_cutoff: Numbers,
+) -> UnitValues:
+    """The adjusted ``values``, once the density's factor is floored at 0 and rescaled.
+
+    ``beyond`` is the rate's own option that pays beyond the cutoff. ``at_cutoff`` is the adjusted plain option that
+    is struck there, on that ``side``.
     """
-    outward = np.where(nodes > cut[:, None], 1.0, -1.0)
-    forward = at_nodes.forward[:, None]
-    shift = np.reshape(at_nodes.shift, (-1, 1))
-    options = SmileOption(outward, nodes, forward, at_nodes.std_dev, normal=at_nodes.normal, shift=shift)
-    in_the_money = np.maximum(side * (cut - strike), 0.0)  # how far the strikes run before the cut
-    by_parity = in_the_money * (0.5 * in_the_money + side * forward_move)
-    return 2.0 * side * adjustment * ((options.plain * weights).sum(axis=1) + by_parity)
+    removed = abs(adjustment) * beyond  # the negative mass
+    scale = 1.0 / (1.0 + removed)
+    pays_beyond = side * adjustment < 0.0
+    room = np.where(adjustment == 0.0, 0.0, np.sign(adjustment) * (strike - cutoff_rate(forward, adjustment)))
+    is_beyond = room < 0.0  # of the strike
+    digital = scale * (values.digital + pays_beyond * removed)
+    plain = scale * (values.plain + pays_beyond * (room * removed - at_cutoff))
+    always_exercised = scale * at_cutoff - room
+    return UnitValues(
+        plain=np.where(is_beyond, np.where(pays_beyond, 0.0, always_exercised), plain),
+        digital=np.where(is_beyond, np.where(pays_beyond, 0.0, 1.0), digital),
+    )
 
 
 def timing_adjustment(share: Numbers, accrual: Numbers, forward: Numbers) -> tuple[Numbers, Numbers]:

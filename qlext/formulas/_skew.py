@@ -115,6 +115,15 @@ class SmileOption:
         with np.errstate(under="ignore"):
             return plain * self.plain + cash * self.flat_digital
 
+    def squared_payoff(self) -> Numbers:
+        """The expected square of an out-of-the-money plain payoff, on a flat smile. The caller silences numpy."""
+        side, std_dev, d2 = self._side, self._std_dev, self._d2
+        if self._normal:
+            return std_dev**2 * ((1.0 + d2 * d2) * self.flat_digital + side * d2 * self._density)
+        forward, strike = self._shifted_forward, self._shifted_strike
+        second_moment = forward**2 * np.exp(std_dev**2 + scipy.special.log_ndtr(side * (d2 + 2.0 * std_dev)))
+        return second_moment - 2.0 * forward * strike * self._cdf_d1 + strike**2 * self.flat_digital
+
     def sensitivities(self, plain: Numbers, cash: Numbers) -> Sensitivities:
         """Partial derivatives of `value`."""
         side, std_dev, d2 = self._side, self._std_dev, self._d2

@@ -81,13 +81,13 @@ def range_hedge(
     options = record.options
     (index,) = terms.indexes
     known = record.paid()
-    plain, cash = record.amounts(options.plain, options.cash)
+    plain, cash = record.on_rates.amounts(options.plain, options.cash)
     certain, positions = unpaid.certain.copy(), []
     pricer = ql.BlackIborCouponPricer(
         ql.OptionletVolatilityStructureHandle(), ql.BlackIborCouponPricer.Black76, ql.QuoteHandle(), True
     )
     for i, (coupon, fixing) in enumerate(zip(options.coupon.tolist(), options.fixing.tolist(), strict=True)):
-        if not record.rates.root_time[i]:
+        if not record.on_rates.rates.root_time[i]:
             certain[coupon] += known[i]
             continue
         start, end, accrual = index.period(fixing)
@@ -112,12 +112,11 @@ def hedge_coupons(pricer: CapPricer, terms: RateTerms, step: float, side: str) -
         raise RefusedError(
             "timing is 'linear', which native caplets on these coupons don't follow; use 'coupon' to hedge"
         )
-    caplets = pricer.record(terms)
     parts = parts_of(terms.payoff)
     now = today()
-    known = caplets.option().value(caplets.plain, caplets.cash).tolist()
+    known = pricer.record(terms).paid().tolist()
     positions = []
-    for coupon, amount in zip(pricer.unpaid_leg(terms, now).coupons, known, strict=True):
+    for coupon, amount in zip(terms.leg.paid_after(pricer.settled(now), now).coupons, known, strict=True):
         if coupon.period.nominal * coupon.period.accrual:
             kit = coupon_kit(pricer.curve.handle, pricer.vols, coupon, pricer.decaying)
             positions += hedge(kit, parts, step, side) if coupon.fixing > now else times(amount, kit.bond())

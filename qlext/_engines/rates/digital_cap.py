@@ -5,21 +5,23 @@ A digital is the strike derivative of a caplet along its smile (Breeden and Litz
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Literal
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from qlext._arguments import choice
 from qlext._engines.built_in import BuiltInEngine
-from qlext._engines.rates.caplets import Caplets
-from qlext._engines.rates.coupons import AdjustedRates
-from qlext._engines.rates.pricer import RatePricer, read_tails, require_above_shift, require_valid_vol_shock
+from qlext._engines.rates.coupons import AdjustedRates, RateCoupons
+from qlext._engines.rates.options import RateOptions
+from qlext._engines.rates.pricer import RatePricer, is_forecast, require_above_shift, require_valid_vol_shock
+from qlext._engines.rates.reading import QuotedSmile, read_rate_options
 from qlext._engines.rates.single_rate import SingleRateCoupons
 from qlext._errors import ArbitragePolicy
-from qlext._instruments.digital_cap_floor import CapTerms, DigitalCapFloor
-from qlext._instruments.rate_terms import RateTerms
+from qlext._instruments.digital_cap_floor import DigitalCapFloor
+from qlext._instruments.rate_terms import FixingOptions, RateTerms
 from qlext._market.coupons import Leg
-from qlext._market.dates import date_of, today
+from qlext._market.dates import today
 from qlext._market.optionlets import FixingWindows, OptionletLike, optionlets
 from qlext._market.rate_indexes import DepositIndex
 from qlext._market.smile import Slope, SmilePoint
@@ -27,6 +29,15 @@ from qlext._market.sources import CurveLike
 from qlext._market.view import Market
 from qlext.formulas._arrays import Array
 from qlext.formulas._convexity import timing_adjustment
+
+
+class _CapletSmile(NamedTuple):
+    vol: Callable[[float], float]
+    low: float
+    high: float
+
+    def vols(self, strikes: Array) -> Array:
+        return np.array(list(map(self.vol, strikes.tolist())))
 
 
 class CapPricer(RatePricer):
@@ -38,9 +49,6 @@ class CapPricer(RatePricer):
         self.vols = optionlets(volatility)
         self.decaying = choice("overnight_variance", overnight_variance, ("full", "decaying")) == "decaying"
         self.is_linear = choice("timing", timing, ("coupon", "linear")) == "linear"
-
-    def unpaid_leg(self, terms: CapTerms, now: int) -> Leg:
-        return terms.leg.paid_after(self.settled(now), now)
 
     def _windows(self, leg: Leg) -> FixingWindows:
         return FixingWindows(first=leg.first_fixing if self.decaying else leg.fixing, last=leg.fixing)
@@ -62,105 +70,63 @@ class CapPricer(RatePricer):
                 column[is_unfixed] = values
         return time, point
 
-    def _with_timing_adjustment(self, terms: Any, market: Market) -> SingleRateCoupons:
+    def _forwards(self, options: FixingOptions, leg: Leg | None, index: Any, time: Array) -> tuple[Array, Array, Array]:
+        """Each rate's forward, the c of its timing adjustment, and the slope of that in the forward."""
         now = today()
-        unpaid = self.unpaid(terms)
-        options = unpaid.options
-        normal, shift = self.vols.kind()
-        if isinstance(terms, CapTerms):
-            leg = self.unpaid_leg(terms, now)
-            windows = self._windows(leg)
-            forward = np.array([coupon.unadjusted(now) for coupon in leg.coupons])
-            periods = [coupon.own_period() for coupon in leg.coupons]
-        else:
-            (index,) = terms.indexes
-            windows = FixingWindows(first=options.fixing, last=options.fixing)
+        if leg is None:
             forward = index.rates(options.fixing)
             periods = list(map(index.period, options.fixing.tolist()))
-        time, point = self._smiles(windows, options.strike, options.per_gearing, now)
-        require_above_shift(options.fixing, forward, time, normal, shift)
+        elif self.is_linear:
+            forward = np.array([coupon.unadjusted(now) for coupon in leg.coupons])
+            periods = [coupon.own_period() for coupon in leg.coupons]
+        else:  # the coupons' own pricers have shifted these
+            none = np.zeros(len(time))
+            return leg.forwards(now), none, none
         start, end, accrual = np.array(periods, float).reshape(-1, 3).T
         share_paid_early = (end - options.payment) / (end - start)
-        adjustment, adjustment_slope = timing_adjustment(share_paid_early * (time > 0.0), accrual, forward)
+        return forward, *timing_adjustment(share_paid_early * (time > 0.0), accrual, forward)
+
+    def read_options(self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market) -> RateOptions:
+        now = today()
+        normal, shift = self.vols.kind()
+        windows = FixingWindows(first=options.fixing, last=options.fixing) if leg is None else self._windows(leg)
+        time, point = self._smiles(windows, options.strike, options.per_gearing, now)
+        forward, adjustment, adjustment_slope = self._forwards(options, leg, indexes[0], time)
+        require_above_shift(options.fixing, forward, time, normal, shift)
         rates = AdjustedRates(
             forward=forward,
+            is_forecast=is_forecast(indexes, options.index_number, options.fixing),
             adjustment=adjustment,
             adjustment_slope=adjustment_slope,
             root_time=np.sqrt(time),
             normal=normal,
             shift=np.full(len(time), shift),
         )
-        needs_vol = point.step > 0.0
         require_valid_vol_shock(
-            market, self.vols.handle, point.vol, rates.root_time * needs_vol, options.fixing, normal
+            market, self.vols.handle, point.vol, rates.root_time * (point.step > 0.0), options.fixing, normal
         )
 
-        def read_vols(i: int, strikes: Array) -> Array:
-            return self.vols.flat_beyond(self.vols.smile(windows.first.item(i), windows.last.item(i)), strikes)
+        def smile_of(i: int) -> QuotedSmile:
+            """The surface gives each strike's own vol, as for ``ql.Cap``, so its wings start no nearer than that."""
+            smile = self.vols.smile(windows.first.item(i), windows.last.item(i))
+            low, high = self.vols.quoted_strikes()
+            strike = options.strike.item(i)
+            if smile.is_uncertain(strike):
+                low, high = min(low, strike), max(high, strike)
+            return _CapletSmile(smile.vol, low, high)
 
-        return SingleRateCoupons(
-            coupons=self.discounted(unpaid),
-            options=options,
-            policy=self.policy,
-            vol_shift=market.shift("vol", self.vols.handle),
-            rates=rates,
-            point=point,
-            tails=read_tails(options, rates, read_vols, bounds=None),
-        )
+        return read_rate_options(options, rates, point, smile_of, bounds=None, clips=self.policy == "clip")
 
-    def read(self, trades: RateTerms, market: Market, risk: bool = False) -> Caplets | SingleRateCoupons:
+    def vol_handle(self) -> object:
+        return self.vols.handle
+
+    def read(self, trades: RateTerms, market: Market, risk: bool = False) -> SingleRateCoupons:
         self.refuse_rate_shock(market)
-        if self.is_linear or not isinstance(trades, CapTerms):
-            return self._with_timing_adjustment(trades, market)
-        now = today()
-        leg = self.unpaid_leg(trades, now)
-        normal, shift = self.vols.kind()
-        payoff = trades.on_index(leg)
-        time, point = self._smiles(self._windows(leg), payoff.strike, leg.per_gearing, now)
-        forward = leg.forwards(now)
-        root_time = np.sqrt(time)
-        require_above_shift(leg.fixing, forward, time, normal, shift)
-        return Caplets(
-            positions=leg.positions,
-            fixing=leg.fixing,
-            side=payoff.side,
-            strike=payoff.strike,
-            tie=payoff.tie,
-            plain=payoff.plain,
-            cash=payoff.cash,
-            accrued=leg.accrued,
-            discount=self.curve.discounts(leg.payment),
-            forward=forward,
-            point=point,
-            root_time=root_time,
-            std_dev=market.std_dev(point.vol, root_time * (point.step > 0.0), self.vols.handle, leg.fixing),
-            normal=normal,
-            shift=shift,
-            policy=self.policy,
-            include_strike=trades.include_strike,
-        )
+        return self.single_rate(trades, market)
 
-    def details(self, terms: Any, caplets: Any) -> dict[str, Any]:
-        if isinstance(caplets, SingleRateCoupons):
-            normal, shift = self.vols.kind()
-            return super().details(terms, caplets) | {
-                "volatility_type": "normal" if normal else "lognormal",
-                "shift": shift,
-            }
-        columns = caplets.details()
-        rows = [
-            {
-                "fixing_date": date_of(coupon.fixing),
-                "start_date": date_of(coupon.period.start),
-                "end_date": date_of(coupon.period.end),
-                "payment_date": date_of(coupon.period.payment),
-                "nominal": coupon.period.nominal,
-                "accrual": coupon.period.accrual,
-                **{name: float(column[i]) for name, column in columns.items()},
-            }
-            for i, coupon in enumerate(terms.leg.coupons[position] for position in caplets.positions)
-        ]
-        return {"coupons": rows, "volatility_type": "normal" if caplets.normal else "lognormal", "shift": caplets.shift}
+    def details(self, terms: RateTerms, record: RateCoupons) -> dict[str, Any]:
+        normal, shift = self.vols.kind()
+        return super().details(terms, record) | {"volatility_type": "normal" if normal else "lognormal", "shift": shift}
 
 
 class DigitalCapFloorEngine(BuiltInEngine):

@@ -16,23 +16,25 @@ from qlext._arguments import real, wrong_type
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.pricer import ByCorrelation
 from qlext._engines.rates.coupons import AdjustedRates
-from qlext._engines.rates.pricer import (
+from qlext._engines.rates.options import FORWARD_STEP, RateOptions
+from qlext._engines.rates.pricer import RatePricer, is_forecast, require_above_shift, require_valid_vol_shock
+from qlext._engines.rates.rate_spread import FIXED, SampledSmiles, SpreadCoupons
+from qlext._engines.rates.reading import (
     RateBounds,
-    RatePricer,
     at_the_money,
     bounds_for,
-    read_tails,
-    require_above_shift,
-    require_valid_vol_shock,
+    read_last_quotes,
+    read_rate_options,
+    vols_within_quotes,
 )
-from qlext._engines.rates.rate_spread import FIXED, SampledSmiles, SpreadCoupons
 from qlext._engines.rates.single_rate import SingleRateCoupons
 from qlext._errors import ArbitragePolicy, PricingError, RefusedError
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
-from qlext._instruments.rate_terms import RateTerms, UnpaidCoupons
+from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupons
 from qlext._market.correlation import Correlation, CorrelationLike
+from qlext._market.coupons import Leg
 from qlext._market.rate_indexes import SpreadIndex, SwapIndex
-from qlext._market.smile import NO_SMILE, Slope, SmilePoint
+from qlext._market.smile import NO_SMILE, Slope, Smile, SmilePoint
 from qlext._market.sources import CurveLike, Parameter, QuoteLike
 from qlext._market.swaptions import SwaptionLike, Swaptions, SwaptionSmile
 from qlext._market.view import Market
@@ -108,6 +110,7 @@ class _TsrPricer(RatePricer):
         require_above_shift(fixing, forward, time, normal, shift)
         rates = AdjustedRates(
             forward=forward,
+            is_forecast=is_forecast(indexes, which, fixing),
             adjustment=adjustment,
             adjustment_slope=adjustment_slope,
             root_time=np.sqrt(time),
@@ -116,27 +119,33 @@ class _TsrPricer(RatePricer):
         )
         return rates, smiles
 
-    def _single_rate(self, indexes: Any, unpaid: UnpaidCoupons, market: Market) -> SingleRateCoupons:
-        options, handle = unpaid.options, self._vols.handle
-        rates, smiles = self._rates(indexes, options.index_number, options.fixing, options.payment)
+    def _points(self, smiles: dict[int, Smile], strikes: Array, per_gearing: Array) -> SmilePoint:
         points = [
-            self.rule.read(smiles[i].smile(), strike, per_gearing) if i in smiles else NO_SMILE
-            for i, (strike, per_gearing) in enumerate(
-                zip(options.strike.tolist(), options.per_gearing.tolist(), strict=True)
-            )
+            self.rule.read(smiles[i], strike, scale) if i in smiles else NO_SMILE
+            for i, (strike, scale) in enumerate(zip(strikes.tolist(), per_gearing.tolist(), strict=True))
         ]
         vol, slope, step, collapsed = np.array(points, float).reshape(-1, 4).T
-        needs_vol = step > 0.0
-        require_valid_vol_shock(market, handle, vol, rates.root_time * needs_vol, options.fixing, rates.normal)
-        return SingleRateCoupons(
-            coupons=self.discounted(unpaid),
-            options=options,
-            policy=self.policy,
-            vol_shift=market.shift("vol", handle),
-            rates=rates,
-            point=SmilePoint(vol=vol, slope=slope, step=step, collapsed=collapsed > 0.0),
-            tails=read_tails(options, rates, lambda i, strikes: smiles[i].vols(strikes), self._bounds),
+        return SmilePoint(vol=vol, slope=slope, step=step, collapsed=collapsed > 0.0)
+
+    def read_options(self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market) -> RateOptions:
+        """A swaption smile is quoted about the forward, and so moves with it."""
+        rates, sections = self._rates(indexes, options.index_number, options.fixing, options.payment)
+        smiles = {i: found.smile()._replace(low=found.low, high=found.high) for i, found in sections.items()}
+        point = self._points(smiles, options.strike, options.per_gearing)
+        slid_points = {
+            move: self._points(smiles, options.strike - move, options.per_gearing)
+            for move in (-FORWARD_STEP, FORWARD_STEP)
+        }
+        require_valid_vol_shock(
+            market, self._vols.handle, point.vol, rates.root_time * (point.step > 0.0), options.fixing, rates.normal
         )
+        clips = self.policy == "clip"
+        return read_rate_options(
+            options, rates, point, sections.__getitem__, bounds=self._bounds, clips=clips, slid_points=slid_points
+        )
+
+    def vol_handle(self) -> object:
+        return self._vols.handle
 
     def _sampled(
         self, indexes: list[SwapIndex], which: Array, fixing: Array, payment: Array, market: Market
@@ -146,12 +155,12 @@ class _TsrPricer(RatePricer):
         strikes, vols, at_the_money_vols, bounds = [], [], [], []
         for i, forward in enumerate(rates.forward.tolist()):
             smile = smiles[i]
-            vol = smile.vol(forward)
+            vol, centre = at_the_money(rates, i, smile)
             default_low, default_high = bounds_for(None, smile.normal, smile.shift, forward)
             low, high = bounds_for(self._bounds, smile.normal, smile.shift, forward)
-            grid = strike_grid(at_the_money(rates, i, vol), min(default_low, low), max(default_high, high))
+            grid = strike_grid(centre, min(default_low, low), max(default_high, high))
             strikes.append(grid)
-            vols.append(smile.vols(grid))
+            vols.append(vols_within_quotes(smile, grid))
             at_the_money_vols.append(vol)
             bounds.append((low, high))
         sampled = SampledSmiles(
@@ -159,7 +168,9 @@ class _TsrPricer(RatePricer):
             strikes=np.array(strikes),
             vols=np.array(vols),
             at_the_money=np.array(at_the_money_vols),
+            last_quotes=read_last_quotes(rates, smiles),
             bounds=np.array(bounds),
+            floors_mean=self.policy == "clip",
         )
         lowest_vols = sampled.vols.min(axis=1)
         require_valid_vol_shock(market, self._vols.handle, lowest_vols, rates.root_time, fixing, rates.normal)
@@ -201,14 +212,16 @@ class _TsrPricer(RatePricer):
             observation=observation,
             legs=legs,
             gearings=gearings,
+            has_default_bounds=self._bounds is None,
             correlation=self._correlations(fixing, market),
         )
 
     def read(self, trades: RateTerms, market: Market, risk: bool = False) -> SingleRateCoupons | SpreadCoupons:
         self.refuse_rate_shock(market)
-        read = self._spread if isinstance(trades.indexes[0], SpreadIndex) else self._single_rate
         with np.errstate(under="ignore"):
-            return read(trades.indexes, self.unpaid(trades), market)
+            if isinstance(trades.indexes[0], SpreadIndex):
+                return self._spread(trades.indexes, self.unpaid(trades), market)
+            return self.single_rate(trades, market)
 
     def by_correlation(self, terms: RateTerms) -> ByCorrelation:
         record = self.record(terms)
@@ -218,7 +231,8 @@ class _TsrPricer(RatePricer):
 
         def value(rho: float) -> float:
             correlation = np.full(len(record.gearings), rho)
-            return float(dataclasses.replace(record, policy="clip", correlation=correlation).value())
+            quiet = dataclasses.replace(record, policy="clip", has_default_bounds=False, correlation=correlation)
+            return float(quiet.value())
 
         return ByCorrelation(value, noise=_CORRELATION_NOISE * float(abs(record.coupons.annuity).sum()))
 
@@ -231,11 +245,11 @@ class LinearTsrEngine(BuiltInEngine):
 
     Args:
         discount_curve: A yield curve or a handle to one. Forwards come from the swap indexes.
-        volatility: Any swaption structure, or a handle to one. Vols are flat beyond its last quoted strikes.
+        volatility: Any swaption structure, or a handle to one. Beyond its last quotes, each rate has a fitted tail.
         mean_reversion: A number or a quote.
         correlation: For a spread, the Gaussian copula's: a number, a quote, or a dict of them by fixing date.
         rate_bounds: Where each rate's integrals over strikes stop. By default (-2, 2) under normal vols, and
-            otherwise (1e-4, 2) less the shift.
+            otherwise (1e-4, 2) less the shift, with a warning where that moves a price by over 1%.
         slope, step, on_arbitrage: As for `DigitalCapFloorEngine`. On a spread, ``on_arbitrage`` is as for
             `SmileSpreadEngine`, and the other two are unused.
     """

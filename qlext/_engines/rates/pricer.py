@@ -1,46 +1,25 @@
 """What the two rate engines share."""
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from qlext._arguments import choice
 from qlext._engines.pricer import Pricer
-from qlext._engines.rates.coupons import AdjustedRates, DiscountedCoupons, RateCoupons
-from qlext._engines.rates.single_rate import TailQuadrature
+from qlext._engines.rates.coupons import DiscountedCoupons, RateCoupons
+from qlext._engines.rates.options import RateOptions
+from qlext._engines.rates.single_rate import SingleRateCoupons
 from qlext._errors import ARBITRAGE_POLICIES, PricingError, RefusedError
 from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupons
+from qlext._market.coupons import Leg
 from qlext._market.dates import date_of, iso, today
 from qlext._market.rate_indexes import RateIndex
 from qlext._market.smile import SlopeRule
 from qlext._market.sources import Curve, CurveLike
 from qlext._market.view import Market
 from qlext.formulas._arrays import Array, any_of
-from qlext.formulas._convexity import BlackInputs, tail_nodes
-
-RateBounds = tuple[float, float]
-
-_LOWER_BOUND, _UPPER_BOUND = 1e-4, 2.0  # ql.LinearTsrPricer's defaults; under normal vols the lower is -2
-# Where those wouldn't hold a forward, the bounds are these multiples of it. Both include any shift.
-_LOWER_MULTIPLE, _UPPER_MULTIPLE = 0.01, 2.0
-_LOWEST_MULTIPLE = 1e-6  # for the user's own bound, since a lognormal rate has no strike at 0
-_LEAST_STD_DEV = 1e-9  # keeps a grid's strikes apart where the vol is 0
-
-
-def bounds_for(given: RateBounds | None, normal: bool, shift: float, forward: float) -> RateBounds:
-    """Where the integrals over strikes stop."""
-    shifted = forward + shift
-    if given is None and normal:
-        return min(-_UPPER_BOUND, _UPPER_MULTIPLE * forward), max(_UPPER_BOUND, _UPPER_MULTIPLE * forward)
-    if given is None:
-        low = min(_LOWER_BOUND, _LOWER_MULTIPLE * shifted)
-        high = max(_UPPER_BOUND, _UPPER_MULTIPLE * shifted)
-        return low - shift, high - shift
-    low, high = given
-    if not low < forward < high:
-        raise PricingError(f"rate_bounds is {given}; it must hold the forward, which is {forward:.6g}")
-    return low if normal else max(low, _LOWEST_MULTIPLE * shifted - shift), high
 
 
 def require_above_shift(fixing: Array, forward: Array, time: Array, normal: bool, shift: Array | float) -> None:
@@ -63,28 +42,13 @@ def require_valid_vol_shock(
     market.std_dev(vols, root_time, handle, fixing, normal)
 
 
-def at_the_money(rates: AdjustedRates, i: int, vol: float) -> BlackInputs:
-    """What lays out a grid of strikes for one of the rates."""
-    std_dev = max(vol * rates.root_time.item(i), _LEAST_STD_DEV)
-    return BlackInputs(forward=rates.forward.item(i), std_dev=std_dev, normal=rates.normal, shift=rates.shift.item(i))
-
-
-def read_tails(
-    options: FixingOptions, rates: AdjustedRates, read_vols: Callable[[int, Array], Array], bounds: RateBounds | None
-) -> TailQuadrature | None:
-    """``read_vols`` reads one option's smile at many strikes."""
-    chosen = np.flatnonzero(options.plain * rates.adjustment * rates.root_time)
-    if not len(chosen):
-        return None
-    nodes, weights, vols = [], [], []
-    for i in chosen.tolist():
-        centre = at_the_money(rates, i, read_vols(i, rates.forward[i : i + 1]).item())
-        low, high = bounds_for(bounds, centre.normal, centre.shift, centre.forward)
-        own_nodes, own_weights = tail_nodes(centre, options.side[i], options.strike[i], low, high)
-        nodes.append(own_nodes)
-        weights.append(own_weights)
-        vols.append(read_vols(i, own_nodes))
-    return TailQuadrature(options=chosen, nodes=np.array(nodes), weights=np.array(weights), vols=np.array(vols))
+def is_forecast(indexes: Sequence[RateIndex], which: Array, fixing: Array) -> Array:
+    """Today's rate is forecast until its fixing is added."""
+    now = today()
+    found = fixing > now
+    for i in np.flatnonzero(fixing == now).tolist():
+        found[i] = not indexes[which[i]].native.hasHistoricalFixing(date_of(now))
+    return found
 
 
 class RatePricer(Pricer[RateTerms, RateTerms, Any]):
@@ -136,6 +100,24 @@ class RatePricer(Pricer[RateTerms, RateTerms, Any]):
             discount=discount,
             annuity=unpaid.accrued * discount,
             certain=unpaid.certain,
+        )
+
+    @abstractmethod
+    def vol_handle(self) -> object:
+        """What a vol shock names."""
+
+    @abstractmethod
+    def read_options(self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market) -> RateOptions:
+        """Options on single rates: on the own rates of ``leg``, one for each coupon, or else on the indexes."""
+
+    def single_rate(self, terms: RateTerms, market: Market) -> SingleRateCoupons:
+        unpaid = self.unpaid(terms)
+        return SingleRateCoupons(
+            on_rates=self.read_options(terms.indexes, unpaid.options, unpaid.leg, market),
+            coupons=self.discounted(unpaid),
+            options=unpaid.options,
+            policy=self.policy,
+            vol_shift=market.shift("vol", self.vol_handle()),
         )
 
     def with_risk(self, terms: RateTerms, reading: Any) -> Any:

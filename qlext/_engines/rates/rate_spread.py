@@ -8,13 +8,14 @@ import numpy as np
 
 from qlext._engines.rates.coupons import AdjustedRates, RateCoupons
 from qlext._market.dates import iso
-from qlext.formulas._arrays import Array, Numbers
-from qlext.formulas._convexity import BlackInputs
+from qlext.formulas._arrays import Array, Numbers, any_of
 from qlext.formulas._copula.rates import CopulaSpread, RateMarginals, marginals
+from qlext.formulas._rate_smiles import LastQuotes, WingedSmiles
 from qlext.formulas._skew import SmileOption
 
 FIXED = -1  # in place of an observation's number
 _MATERIAL_REPAIR = 1e-4  # a repair matters if it moves an option by this much of the forward, or of its deviation
+_MATERIAL_FLOORING = 1e-3  # flooring the density's factor matters if it moves the mean by this much of the deviation
 _GREEKS = "delta", "gamma", "vega", "delta1", "delta2", "vega1", "vega2", "correlation_sensitivity"
 
 # The Greeks are central differences, wide enough to see past the grid of strikes. The steps were chosen by experiment.
@@ -32,21 +33,32 @@ class SampledSmiles(NamedTuple):
     strikes: Array
     vols: Array
     at_the_money: Array  # the vol
+    last_quotes: Sequence[LastQuotes]
     bounds: Array
+    floors_mean: bool
 
     def deviations(self) -> Array:
         return self.rates.deviations(self.at_the_money)
 
+    def _smiles(self, rates: AdjustedRates, vol_move: Numbers) -> WingedSmiles:
+        slide = rates.forward - self.rates.forward
+        smiles = WingedSmiles(rates.forward, rates.root_time, rates.normal, rates.shift, vol_move, slide)
+        return smiles.with_wings(self.last_quotes)
+
     def marginals(self, forward_move: Numbers = 0.0, vol_move: Numbers = 0.0) -> RateMarginals:
-        rates = self.rates
-        at_strikes = BlackInputs(
-            forward=rates.forward + forward_move,
-            std_dev=np.maximum(self.vols + np.reshape(vol_move, (-1, 1)), 0.0) * rates.root_time[:, None],
-            normal=rates.normal,
-            shift=rates.shift,
-        )
-        adjustment = rates.adjustment + forward_move * rates.adjustment_slope
-        return marginals(self.strikes, at_strikes, adjustment, self.bounds)
+        """Each smile moves with its forward."""
+        rates = self.rates.moved(forward_move)
+        smiles, vols = self._smiles(rates, vol_move), self.vols
+        if any_of(smiles.slide):
+            rows = zip(self.strikes, self.vols, smiles.slide, strict=True)
+            vols = np.array([np.interp(strikes - slide, strikes, own) for strikes, own, slide in rows])
+        return marginals(self.strikes, vols, smiles, rates.adjustment, self.bounds, self.floors_mean)
+
+    def beyond_upper_bound(self) -> Array:
+        """About what each mean would gain if its integral didn't stop there."""
+        squared = self._smiles(self.rates, 0.0).option(1.0, self.bounds[:, 1], self.vols[:, -1]).squared_payoff()
+        has_density = 1.0 + self.rates.adjustment * (self.bounds[:, 1] - self.rates.forward) > 0.0
+        return self.rates.adjustment * has_density * squared
 
 
 @dataclasses.dataclass(slots=True, kw_only=True)
@@ -57,6 +69,7 @@ class SpreadCoupons(RateCoupons):
     observation: Array  # each option's, or FIXED
     legs: Sequence[SampledSmiles]  # the two rates, or neither once all has fixed
     gearings: Array  # a row for each observation
+    has_default_bounds: bool
     correlation: Array  # an entry for each, and under shocks a row for each scenario
 
     def _marginals(self, forward_move: Numbers = 0.0, vol_move: Numbers = 0.0) -> list[RateMarginals]:
@@ -81,7 +94,11 @@ class SpreadCoupons(RateCoupons):
 
     def _paid(self, pair: list[RateMarginals], correlation: Array | None = None) -> Array:
         correlation = self.correlation if correlation is None else correlation
-        return self._expected(pair, correlation, self.options.plain, self.options.cash)
+        options = self.options
+        if len(options.upper_bounds):  # all are digitals, whose quadrature could leave a narrow range just below 0
+            digitals = self._expected(pair, correlation, options.plain, np.ones_like(options.cash))
+            return options.cash * options.with_ordered_ranges(digitals, np.inf)
+        return self._expected(pair, correlation, options.plain, options.cash)
 
     def _report_repairs(self, pair: list[RateMarginals]) -> None:
         fixing_of = dict(zip(self.observation.tolist(), self.options.fixing.tolist(), strict=True))
@@ -93,6 +110,11 @@ class SpreadCoupons(RateCoupons):
                     f"the repair of swap rate {number} on {iso(fixing_of[observation])} moves an option by "
                     f"{marginal.repair[observation]:.2g}"
                 )
+            for observation in np.flatnonzero(abs(marginal.flooring) > _MATERIAL_FLOORING * leg.deviations()).tolist():
+                findings.append(
+                    f"the adjustment's factor gives swap rate {number} a negative density on "
+                    f"{iso(fixing_of[observation])}, which moves its mean by {-marginal.flooring[observation]:.2g}"
+                )
         if findings:
             self._report(findings, "accept the repair")
 
@@ -100,7 +122,18 @@ class SpreadCoupons(RateCoupons):
         pair = self._marginals(vol_move=np.ravel(self.vol_shift)[scenario])
         if self.policy != "clip" and self._reports_in(scenario):
             self._report_repairs(pair)
-        return self._paid(pair, np.atleast_2d(self.correlation)[scenario])
+        paid = self._paid(pair, np.atleast_2d(self.correlation)[scenario])
+        if scenario == 0 and self.legs and self.has_default_bounds and any_of(self.options.plain):
+            self._check_bounds(self._beyond_bounds(), paid)
+        return paid
+
+    def _beyond_bounds(self) -> Array:
+        """A plain option misses what each rate's mean does, if it pays when that rate is high."""
+        missed = np.zeros(len(self.observation))
+        for leg, gearing in zip(self.legs, self.gearings.T, strict=True):
+            exposure = np.maximum(self.options.side * gearing[self.observation], 0.0)
+            missed += exposure * leg.beyond_upper_bound()[self.observation]
+        return np.where(self.observation == FIXED, 0.0, self.options.plain * missed)
 
     def _per(self, step: Array, change: Array) -> Array:
         """Each option's ``change`` over its observation's ``step``."""

@@ -1,136 +1,146 @@
-"""Coupons made of options on one rate with a timing or convexity adjustment, as plain numbers."""
+"""Coupons made of options on one rate, as plain numbers: their payments, their Greeks, and what they report."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
-from qlext._engines.rates.coupons import AdjustedRates, RateCoupons
-from qlext._market.smile import SmilePoint, arbitrage_at
-from qlext.formulas._arrays import Array, Numbers, any_of
-from qlext.formulas._convexity import BlackInputs, tail_value, unadjusted_amounts
-from qlext.formulas._skew import SmileOption
+from qlext._engines.rates.coupons import ROUNDING, RateCoupons
+from qlext._engines.rates.options import FORWARD_STEP, NO_MOVE, Move, RateOptions, Reading
+from qlext._market.dates import iso
+from qlext._market.smile import arbitrage_at
+from qlext.formulas._arrays import Array, any_of
+from qlext.formulas._convexity import UnitValues
 
-# The Greeks are central differences. Their steps were chosen by experiment.
-_FORWARD_STEP = 1e-3  # of the rate's deviation
-_FORWARD_STEP_WITHOUT_VOL = 1e-7
-_VOL_STEP = 1e-4  # of the vol
+_VOL_STEP = 1e-4  # of the median vol. This and the next were chosen by experiment
 _SLOPE_STEP = 1e-6
+_STAND_IN_VOL = 0.01  # sizes the step where no strike has a vol
+_MATERIAL_SHARE = 1e-3  # of the price; a negative density that moves it by less isn't reported
+_RANGE_ROUNDING = 1e-9  # in a range's probability, which has two smiles' slopes in it
 
 
-class TailQuadrature(NamedTuple):
-    """The smile from the strike outward, with a row for each plain option that has an adjustment."""
-
-    options: Array  # which those are
-    nodes: Array
-    weights: Array
-    vols: Array
+def _differences(paid: Callable[[Move], Array], vol_step: float) -> dict[str, Array]:
+    up, down = paid(Move(forward=FORWARD_STEP)), paid(Move(forward=-FORWARD_STEP))
+    return {
+        "delta": (up - down) / (2.0 * FORWARD_STEP),
+        "gamma": (up + down - 2.0 * paid(NO_MOVE)) / FORWARD_STEP**2,
+        "vega": (paid(Move(vol=vol_step)) - paid(Move(vol=-vol_step))) / (2.0 * vol_step),
+        "skew_sensitivity": (paid(Move(slope=_SLOPE_STEP)) - paid(Move(slope=-_SLOPE_STEP))) / (2.0 * _SLOPE_STEP),
+    }
 
 
 @dataclasses.dataclass(slots=True, kw_only=True)
 class SingleRateCoupons(RateCoupons):
-    """The rates and the points of their smiles have an entry for each option."""
+    on_rates: RateOptions
 
-    rates: AdjustedRates
-    point: SmilePoint
-    tails: TailQuadrature | None
+    def _least_paid(self) -> Array:
+        """0 where a payoff can't be negative although it is short a plain option, as a lognormal rate's asset put."""
+        options, rates = self.options, self.on_rates.rates
+        at_floor = options.cash + options.plain * (options.strike + rates.shift)
+        return np.where((options.side < 0.0) & (options.cash >= 0.0) & (at_floor >= -ROUNDING), 0.0, -np.inf)
 
-    def _unadjusted(self, forward_move: Numbers = 0.0, vol_move: Numbers = 0.0, slope_move: float = 0.0) -> SmileOption:
-        options, rates = self.options, self.rates
-        return SmileOption(
-            options.side,
-            options.strike,
-            options.snapped_to_strike(rates.forward) + forward_move,
-            np.maximum(self.point.vol + vol_move, 0.0) * rates.root_time,
-            (self.point.slope + slope_move) * rates.root_time,
-            normal=rates.normal,
-            shift=rates.shift,
-            clip=self.policy == "clip",
-            inclusive=options.inclusive,
-        )
-
-    def amounts(self, plain: Numbers, cash: Numbers, forward_move: Numbers = 0.0) -> tuple[Array, Array]:
-        """The unadjusted plain options and digitals at each strike that replicate these."""
-        forward = self.rates.forward + forward_move
-        adjustment = self.rates.adjustment + forward_move * self.rates.adjustment_slope
-        return unadjusted_amounts(self.options.side, self.options.strike, forward, adjustment, plain, cash)
-
-    def _tail_values(self, tails: TailQuadrature, forward_move: Numbers, vol_move: Numbers) -> Array:
-        options, rates, chosen = self.options, self.rates, tails.options
-        forward_move = np.broadcast_to(forward_move, options.strike.shape)[chosen]
-        vol_move = np.broadcast_to(vol_move, options.strike.shape)[chosen]
-        at_nodes = BlackInputs(
-            forward=rates.forward[chosen] + forward_move,
-            std_dev=np.maximum(tails.vols + vol_move[:, None], 0.0) * rates.root_time[chosen, None],
-            normal=rates.normal,
-            shift=rates.shift[chosen],
-        )
-        return tail_value(
-            side=options.side[chosen],
-            strike=options.strike[chosen],
-            adjustment=rates.adjustment[chosen] + forward_move * rates.adjustment_slope[chosen],
-            at_nodes=at_nodes,
-            nodes=tails.nodes,
-            weights=tails.weights,
-            cut=rates.forward[chosen],
-            forward_move=forward_move,
-        )
-
-    def paid(self, forward_move: Numbers = 0.0, vol_move: Numbers = 0.0, slope_move: float = 0.0) -> Array:
-        """Each option's expected payment, with its forward moved, and its smile raised and turned about its strike."""
-        plain, cash = self.amounts(self.options.plain, self.options.cash, forward_move)
-        paid = self._unadjusted(forward_move, vol_move, slope_move).value(plain, cash)
-        if (tails := self.tails) is not None:
-            paid[tails.options] += self.options.plain[tails.options] * self._tail_values(tails, forward_move, vol_move)
+    def _combined(self, values: UnitValues, repairs: bool) -> Array:
+        """Each option's payment. Without ``repairs``, only a negative one that is rounding is raised to 0."""
+        options = self.options
+        digitals = options.with_ordered_ranges(values.digital, np.inf if repairs else _RANGE_ROUNDING)
+        paid = options.plain * values.plain + options.cash * digitals
+        if repairs and not self.on_rates.rates.normal:
+            return np.maximum(paid, self._least_paid())
         return paid
 
-    def _report_arbitrage(self, vol_move: float) -> None:
-        options, collapsed = self.options, self.point.collapsed
-        unadjusted = self._unadjusted(vol_move=vol_move)
-        is_broken = (unadjusted.is_arbitrage | collapsed) & (options.cash != 0.0)
-        if any_of(is_broken):
-            chance = unadjusted.implied
-            findings = [
-                f"leg[{self.coupons.positions[options.coupon[i]]}], "
-                + arbitrage_at(options.strike[i], options.fixing.item(i), chance[i], collapsed[i])
-                for i in np.flatnonzero(is_broken).tolist()
-            ]
-            self._report(findings, "keep each probability within [0, 1]")
+    def _paid(self, reading: Reading, move: Move) -> Array:
+        return self._combined(self.on_rates.values(reading), self.on_rates.clips)
+
+    def paid(self, move: Move = NO_MOVE) -> Array:
+        """Each option's expected payment, per unit accrued."""
+        with np.errstate(all="ignore"):
+            return self._paid(self.on_rates.read(move), move)
+
+    def _smile_findings(self, reading: Reading) -> list[str]:
+        options, collapsed = self.options, self.on_rates.point.collapsed
+        is_broken = (reading.unadjusted.is_arbitrage | collapsed) & (options.cash != 0.0)
+        findings = []
+        for i in np.flatnonzero(is_broken).tolist():
+            found = arbitrage_at(options.strike[i], options.fixing.item(i), reading.unadjusted.implied[i], collapsed[i])
+            findings.append(f"{self._coupon_name(i)}, {found}")
+        return findings
+
+    def _range_findings(self, reading: Reading) -> list[str]:
+        options, digitals, findings = self.options, reading.values.digital, []
+        uppers = options.upper_bounds
+        for i in uppers[digitals[uppers] > digitals[uppers - 1] + _RANGE_ROUNDING].tolist() if len(uppers) else ():
+            findings.append(
+                f"{self._coupon_name(i)}, a probability of {digitals[i - 1] - digitals[i]:.6g} between "
+                f"{options.strike[i - 1]:.10g} and {options.strike[i]:.10g} on {iso(options.fixing.item(i))}"
+            )
+        return findings
+
+    def _density_findings(self, reading: Reading) -> list[str]:
+        """Where a negative density moves the price, each fixing that it moves, the worst first."""
+        rates, options = reading.rates, self.options
+        if not any_of(rates.adjustment) and (rates.normal or not any_of(options.plain < 0.0)):
+            return []
+        repaired = self._combined(self.on_rates.repaired(reading), repairs=True)
+        change = repaired - self._combined(reading.values, repairs=False)
+        if not self._moves_price(change, repaired, _MATERIAL_SHARE):
+            return []
+        findings = []
+        for i in np.argsort(-abs(change))[: np.count_nonzero(abs(change) > _MATERIAL_SHARE * abs(change).max())]:
+            cause = "the smile gives a payoff that can't be negative a value below 0"
+            if c := rates.adjustment[i]:
+                cause = f"the adjustment's factor 1 + {c:.4g} (S - {rates.forward[i]:.4g}) gives a negative density"
+            findings.append(f"{self._coupon_name(i)}, {cause} on {iso(options.fixing.item(i))}")
+        return findings
 
     def _paid_in_scenario(self, scenario: int) -> Array:
-        vol_move = np.ravel(self.vol_shift)[scenario]
-        if self._reports_in(scenario):
-            self._report_arbitrage(vol_move)
-        return self.paid(vol_move=vol_move)
+        move = Move(vol=np.ravel(self.vol_shift).item(scenario))
+        reading = self.on_rates.read(move)
+        paid = self._paid(reading, move)
+        if self.policy != "clip" and self._reports_in(scenario):
+            findings = self._smile_findings(reading) or self._range_findings(reading) or self._density_findings(reading)
+            if findings:
+                self._report(findings, "price on a distribution without negative probabilities")
+        if scenario == 0 and self.on_rates.tails is not None and self.on_rates.has_default_bounds:
+            self._check_bounds(self.options.plain * self.on_rates.beyond_bounds(reading), paid)
+        return paid
+
+    def _formula_amounts(self) -> tuple[Array, Array]:
+        return self.on_rates.amounts(self.options.plain, self.options.cash)
+
+    def _is_formula_alone(self) -> bool:
+        on_rates = self.on_rates
+        return on_rates.is_as_quoted() and not on_rates.clips and not len(self.options.upper_bounds)
 
     def _risk_by_option(self) -> dict[str, Array]:
-        deviations = self.rates.deviations(self.point.vol)
-        is_unfixed = self.rates.root_time > 0.0
-        step = np.where(deviations > 0.0, _FORWARD_STEP * deviations, _FORWARD_STEP_WITHOUT_VOL * is_unfixed)
-        vol_step = _VOL_STEP * self.point.vol
-        value, up, down = self.paid(), self.paid(forward_move=step), self.paid(forward_move=-step)
-        across_vols = self.paid(vol_move=vol_step) - self.paid(vol_move=-vol_step)
-        across_slopes = self.paid(slope_move=_SLOPE_STEP) - self.paid(slope_move=-_SLOPE_STEP)
-        return {
-            "value": value,
-            "delta": np.where(step > 0.0, (up - down) / (2.0 * step), 0.0),
-            "gamma": np.where(deviations > 0.0, (up + down - 2.0 * value) / step**2, 0.0),
-            "vega": np.where(vol_step > 0.0, across_vols / (2.0 * vol_step), 0.0),
-            "skew_sensitivity": across_slopes / (2.0 * _SLOPE_STEP),
+        """The formula's own Greeks at each strike, and central differences for whatever the value has besides."""
+        on_rates, amounts = self.on_rates, self._formula_amounts()
+        rates, exact = on_rates.rates, on_rates.at_fixed_vols().sensitivities(*amounts)
+        risk = {
+            "delta": exact.forward * rates.is_forecast,
+            "gamma": exact.gamma,
+            "vega": exact.std_dev * rates.root_time,
+            "skew_sensitivity": exact.slope * rates.root_time,
         }
+        if not self._is_formula_alone():
+            vols = on_rates.point.vol[on_rates.point.vol > 0.0]
+            vol_step = _VOL_STEP * (float(np.median(vols)) if len(vols) else _STAND_IN_VOL)
+            rest = _differences(lambda move: self.paid(move) - on_rates.at_fixed_vols(move).value(*amounts), vol_step)
+            risk = {name: column + rest[name] for name, column in risk.items()}
+        return {"value": self.paid(), **risk}
 
     def readings(self) -> dict[str, Array]:
+        on_rates = self.on_rates
         with np.errstate(all="ignore"):
-            unadjusted = self._unadjusted()
-            plain_per_digital, cash_per_digital = self.amounts(plain=0.0, cash=1.0)
-            _, digitals = self.amounts(self.options.plain, self.options.cash)
+            unadjusted = on_rates.read().unadjusted
+            plain_per_digital, cash_per_digital = on_rates.amounts(plain=0.0, cash=1.0)
+            _, digitals = self._formula_amounts()
             return {
                 "paid": self.paid(),
-                "skew": digitals * (unadjusted.digital - unadjusted.flat_digital),
+                "skew": digitals * (unadjusted.digital - on_rates.at_fixed_vols().flat_digital),
                 "probability": plain_per_digital * unadjusted.plain + cash_per_digital * unadjusted.implied,
-                "forward": self.rates.forward,
-                "time": self.rates.root_time**2,
-                "volatility": self.point.vol,
-                "slope": self.point.slope,
-                "tilt": self.rates.adjustment,
+                "forward": on_rates.rates.forward,
+                "time": on_rates.rates.root_time**2,
+                "volatility": on_rates.point.vol,
+                "slope": on_rates.point.slope,
+                "tilt": on_rates.rates.adjustment,
             }

@@ -17,13 +17,11 @@ import scipy
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._copula.rounding import RoundedCurve
 from qlext.formulas._copula.sampling import NARROWEST, SampledSmile
-from qlext.formulas._kernels.primitives import normal_cdf
 from qlext.formulas._rules import legendre
 from qlext.formulas._skew import SmileOption
+from qlext.formulas._wings import REACH, fit_lognormal_wing
 
 _WING = np.linspace(0.0, 1.0, 129) ** 1.5  # densest at the last quote, where repairs end
-_WING_RANGE = 4.0  # a wing's deviation is within this factor of the last quoted one
-_REACH = 8.5  # N(-8.5) = 1e-17
 _LAST_SCORE = 37.0  # N(-37) = 6e-300
 # Thresholds set by experiment, and held by tests/test_smile_spread.py.
 _REMOTE_SCORE = 5.5  # a wing that starts beyond this is never repaired, so an eighth of its knots will do
@@ -39,34 +37,6 @@ class _Wing(NamedTuple):
     std_dev: float
     log_prices: Array
     tail: Array  # the probability beyond each
-
-
-def _fit_wing(side: float, price: float, probability: float, quoted: float, slack: float) -> tuple[float, float]:
-    """A lognormal tail beyond a strike: its deviation, and the strike's score counted outward.
-
-    The tail matches the option's ``price`` over the strike, within ``slack``. It also matches the ``probability`` of
-    exercise, unless that takes an unreasonable deviation.
-    """
-
-    def excess(s: float, z: float) -> float:
-        forward = math.exp(s * (0.5 * s - side * z))  # over the strike
-        black = side * (forward * normal_cdf(side * s - z) - normal_cdf(-z))
-        return black - price
-
-    low = min(quoted / _WING_RANGE, 2.0)
-    high = min(quoted * _WING_RANGE, max(1.5 * quoted, 3.0), 8.0)
-    s = high if probability <= 0.0 else low  # the limits of the case below, so that the price never jumps
-    if 0.0 < probability < 1.0:
-        z = -float(scipy.special.ndtri(probability))
-        if quoted <= high and abs(excess(quoted, z)) < slack:
-            return quoted, z
-        if excess(low, z) < 0.0 < excess(high, z):
-            return scipy.optimize.brentq(excess, low, high, args=(z,), xtol=1e-14), z
-        s = low if excess(low, z) >= 0.0 else high
-    inner = -min(600.0 / s, 1e6)
-    if excess(s, _REACH + s) >= 0.0 or excess(s, inner) <= 0.0:
-        return s, _REACH + s
-    return s, scipy.optimize.brentq(lambda z: excess(s, z), inner, _REACH + s, xtol=1e-14)
 
 
 class _MonotoneInterpolant:
@@ -152,9 +122,9 @@ class Marginal:
         strike = float(strikes[end])
         price = float(prices[end]) + max(side * (1.0 - strike), 0.0)  # by parity, if the quotes end in the money
         quoted = max(float(self.smile.std_dev[end]), 0.01 * self.width)
-        std_dev, score = _fit_wing(side, price / strike, float(tails[end]), quoted, slack=1e-10 / strike)
-        first = max(score, -_REACH)
-        last = max(score, _REACH) + std_dev + 0.1
+        std_dev, score = fit_lognormal_wing(side, price / strike, float(tails[end]), quoted, slack=1e-10 / strike)
+        first = max(score, -REACH)
+        last = max(score, REACH) + std_dev + 0.1
         scores = first + (last - first) * (_WING if score - std_dev < _REMOTE_SCORE else _WING[::8])
         distances = std_dev * (scores - score) + 1e-9 * self.width  # so that no knot repeats the last quote's
         return _Wing(std_dev, log_prices=log_strikes[end] + side * distances, tail=scipy.special.ndtr(-scores))

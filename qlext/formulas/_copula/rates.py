@@ -12,8 +12,8 @@ import scipy
 
 from qlext.formulas._arrays import Array
 from qlext.formulas._convexity import BlackInputs
+from qlext.formulas._rate_smiles import WingedSmiles
 from qlext.formulas._rules import legendre
-from qlext.formulas._skew import SmileOption
 
 # The sizes of the grids were chosen by experiment.
 _STRIKES = 321
@@ -46,6 +46,7 @@ class RateMarginals(NamedTuple):
     scores: Array  # the normal score of the distribution function at each rate
     mean: Array
     repair: Array  # the most that removing arbitrage moved an option, undiscounted
+    flooring: Array  # how far flooring the density's factor moves the mean
 
 
 def _repaired_masses(strikes: Array, options: Array, forward: Array) -> tuple[Array, Array]:
@@ -91,15 +92,27 @@ def _knots(rates: Array, masses: Array) -> tuple[Array, Array]:
     return np.hstack([tail_rates, edges, rates[:, -1:]]), scipy.special.ndtri(below)
 
 
-def marginals(strikes: Array, at_strikes: BlackInputs, adjustment: Array, bounds: Array) -> RateMarginals:
-    """``bounds`` has a pair for each fixing, where its integrals over strikes stop when the rate is priced alone."""
-    forward = at_strikes.forward[:, None]
-    shift = at_strikes.shift[:, None]
+def _unfloored_mean(rates: Array, masses: Array, forward: Array, adjustment: Array, bounds: Array) -> Array:
+    """The forward plus c times the variance, of which the options beyond the bounds give none."""
+    beyond = rates - rates.clip(bounds[:, :1], bounds[:, 1:])
+    return forward[:, 0] + adjustment * (masses * ((rates - forward) ** 2 - beyond**2)).sum(axis=1)
+
+
+def marginals(
+    strikes: Array, vols: Array, smiles: WingedSmiles, adjustment: Array, bounds: Array, floors_mean: bool
+) -> RateMarginals:
+    """Each has the mean that its rate has when it is priced alone.
+
+    ``bounds`` has a pair for each fixing, where that rate's integrals over strikes stop. A copula needs the density's
+    factor floored at 0. Unless it ``floors_mean`` as well, each distribution is then shifted back to its mean.
+    """
+    forward = smiles.forward[:, None]
     outward = np.where(strikes > forward, 1.0, -1.0)
-    options = SmileOption(outward, strikes, forward, at_strikes.std_dev, normal=at_strikes.normal, shift=shift).plain
+    options = smiles.option(outward.T, strikes.T, vols.T).plain.T
     masses, repair = _repaired_masses(strikes, options, forward)
     rates, masses = _with_upper_tail(strikes, masses, options[:, -1:], forward)
     rates -= (masses * rates).sum(axis=1, keepdims=True) - forward  # what a repair at the ends has cost
+    unfloored_mean = _unfloored_mean(rates, masses, forward, adjustment, bounds)
 
     def density_factor(rate: Array) -> Array:
         return np.maximum(1.0 + adjustment[:, None] * (rate - forward), 0.0)
@@ -109,8 +122,10 @@ def marginals(strikes: Array, at_strikes: BlackInputs, adjustment: Array, bounds
         rates = _scaled_beyond(rates, masses, factors, side, bound, density_factor(bound))
     masses *= factors
     masses /= masses.sum(axis=1, keepdims=True)
-    knots, scores = _knots(rates, masses)
-    return RateMarginals(rates=knots, scores=scores, mean=(masses * rates).sum(axis=1), repair=repair)
+    floored_mean = (masses * rates).sum(axis=1)
+    mean = floored_mean if floors_mean else unfloored_mean
+    knots, scores = _knots(rates + (mean - floored_mean)[:, None], masses)
+    return RateMarginals(rates=knots, scores=scores, mean=mean, repair=repair, flooring=floored_mean - unfloored_mean)
 
 
 class CopulaSpread:

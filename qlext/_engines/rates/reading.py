@@ -1,0 +1,188 @@
+"""Reads what options on a rate need of its smile besides the vol at the strike."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from qlext._engines.rates.coupons import AdjustedRates
+from qlext._engines.rates.options import RateOptions, SmileSamples, Tails
+from qlext._errors import PricingError
+from qlext._instruments.rate_terms import FixingOptions
+from qlext._market.smile import RELATIVE_STEP, SmilePoint
+from qlext.formulas._arrays import Array, any_of
+from qlext.formulas._convexity import BlackInputs, cutoff_rate, tail_nodes
+from qlext.formulas._rate_smiles import LastQuotes
+
+RateBounds = tuple[float, float]
+
+_LOWER_BOUND, _UPPER_BOUND = 1e-4, 2.0  # ql.LinearTsrPricer's defaults; under normal vols the lower is -2
+# Where those wouldn't hold a forward, the bounds are these multiples of it. Both include any shift.
+_LOWER_MULTIPLE, _UPPER_MULTIPLE = 0.01, 2.0
+_LOWEST_MULTIPLE = 1e-6  # for the user's own bound, since a lognormal rate has no strike at 0
+_LEAST_STD_DEV = 1e-9  # keeps a grid's strikes apart where the vol is 0
+
+# These were chosen by experiment.
+_FURTHEST_CUTOFF = 40.0  # in deviations; no wing reaches a rate beyond this
+_NEAR_CUTOFF = 0.01  # a strike this near to it may be beyond it after a Greek's move
+_CELLS, _REACH = 160, 8.0  # of the strikes on which digitals are made monotone; the reach is in deviations
+_FLAT_CHECK = 16  # a smile is taken for flat if it is so at every so many of those strikes
+_NO_LAST_QUOTE = 1e3  # a smile whose strikes go on to this rate has no wing
+
+
+class QuotedSmile(Protocol):
+    """One fixing's vols, from the strike ``low`` to ``high``."""
+
+    @property
+    def low(self) -> float: ...
+    @property
+    def high(self) -> float: ...
+    def vols(self, strikes: Array) -> Array: ...
+
+
+def bounds_for(given: RateBounds | None, normal: bool, shift: float, forward: float) -> RateBounds:
+    """Where the integrals over strikes stop."""
+    shifted = forward + shift
+    if given is None and normal:
+        return min(-_UPPER_BOUND, _UPPER_MULTIPLE * forward), max(_UPPER_BOUND, _UPPER_MULTIPLE * forward)
+    if given is None:
+        low = min(_LOWER_BOUND, _LOWER_MULTIPLE * shifted)
+        high = max(_UPPER_BOUND, _UPPER_MULTIPLE * shifted)
+        return low - shift, high - shift
+    low, high = given
+    if not low < forward < high:
+        raise PricingError(f"rate_bounds is {given}; it must hold the forward, which is {forward:.6g}")
+    return low if normal else max(low, _LOWEST_MULTIPLE * shifted - shift), high
+
+
+def vols_within_quotes(smile: QuotedSmile, strikes: Array) -> Array:
+    """A strike beyond the quotes gets the last one's vol, which is only a placeholder for the wing."""
+    distinct, where = np.unique(strikes.clip(smile.low, smile.high), return_inverse=True)
+    return smile.vols(distinct)[where]
+
+
+def at_the_money(rates: AdjustedRates, i: int, smile: QuotedSmile) -> tuple[float, BlackInputs]:
+    """The vol at one rate's forward, and what lays out a grid of strikes for it."""
+    forward = rates.forward.item(i)
+    vol = smile.vols(np.array([min(max(forward, smile.low), smile.high)])).item()
+    std_dev = max(vol * rates.root_time.item(i), _LEAST_STD_DEV)
+    return vol, BlackInputs(forward=forward, std_dev=std_dev, normal=rates.normal, shift=rates.shift.item(i))
+
+
+def read_last_quotes(rates: AdjustedRates, smiles: Mapping[int, QuotedSmile]) -> Sequence[LastQuotes]:
+    """Below and above, where any of these rates' ``smiles`` ends. Each slope is the one on the quoted side."""
+    found = []
+    for side in (-1.0, 1.0):
+        count = len(rates.forward)
+        last = LastQuotes(side, strike=np.full(count, side * math.inf), vol=np.zeros(count), slope=np.zeros(count))
+        for i, smile in smiles.items():
+            strike, floor = smile.high if side > 0.0 else smile.low, -math.inf if rates.normal else -rates.shift.item(i)
+            if abs(strike) < _NO_LAST_QUOTE and strike > floor and rates.root_time[i]:
+                inward = -side * RELATIVE_STEP * min(smile.high - smile.low, strike - floor, _UPPER_BOUND / 100.0)
+                vol, inner_vol = smile.vols(np.array([strike, strike + inward])).tolist()
+                last.strike[i], last.vol[i], last.slope[i] = strike, vol, (inner_vol - vol) / inward if inward else 0.0
+        if np.isfinite(last.strike).any():
+            found.append(last)
+    return found
+
+
+class _Reader:
+    """Each method reads the smiles of the ``chosen`` options, and gives None if there are none."""
+
+    def __init__(self, options: FixingOptions, rates: AdjustedRates, smile_of: Callable[[int], QuotedSmile]) -> None:
+        self._options, self._rates, self._smile_of = options, rates, smile_of
+        self.smiles: dict[int, QuotedSmile] = {}  # those that have been read
+
+    def smile(self, i: int) -> QuotedSmile:
+        if i not in self.smiles:
+            self.smiles[i] = self._smile_of(i)
+        return self.smiles[i]
+
+    def tails(self, chosen: Array, starts: Array, slopes: Array, bounds: RateBounds | None) -> Tails | None:
+        rows = []
+        for i in np.flatnonzero(chosen).tolist():
+            _, centre = at_the_money(self._rates, i, self.smile(i))
+            low, high = bounds_for(bounds, centre.normal, centre.shift, centre.forward)
+            nodes, weights = tail_nodes(centre, self._options.side[i], starts[i], low, high)
+            rows.append((nodes, weights, vols_within_quotes(self.smile(i), nodes)))
+        if not rows:
+            return None
+        nodes, weights, vols = (np.array(column).T for column in zip(*rows, strict=True))
+        return Tails(SmileSamples(np.flatnonzero(chosen), nodes, vols), weights, starts[chosen], slopes[chosen])
+
+    def cutoffs(self, chosen: Array, rate: Array) -> SmileSamples | None:
+        which = np.flatnonzero(chosen)
+        smiles = {i: self.smile(i) for i in which.tolist()}
+        inside = [np.array([min(max(rate.item(i), smile.low), smile.high)]) for i, smile in smiles.items()]
+        vols = [smile.vols(strike).item() for smile, strike in zip(smiles.values(), inside, strict=True)]
+        return SmileSamples(which, rate[which], np.array(vols)) if vols else None
+
+    def grids(self, chosen: Array) -> SmileSamples | None:
+        """A flat smile needs none. A range's two bounds share theirs."""
+        rows, read = {}, {}
+        for i in np.flatnonzero(chosen).tolist():
+            smile = self.smile(i)
+            _, centre = at_the_money(self._rates, i, smile)
+            key = self._options.index_number.item(i), self._options.fixing.item(i), centre, smile.low, smile.high
+            if key not in read:
+                read[key] = _grid(smile, centre)
+            if (grid := read[key]) is not None:
+                rows[i] = grid
+        if not rows:
+            return None
+        strikes, vols = (np.array(column).T for column in zip(*rows.values(), strict=True))
+        return SmileSamples(np.array(list(rows)), strikes, vols)
+
+
+def _grid(smile: QuotedSmile, centre: BlackInputs) -> tuple[Array, Array] | None:
+    reach = math.asinh(_REACH)
+    low, high = bounds_for(None, centre.normal, centre.shift, centre.forward)
+    low, high = max(centre.strike_at(-reach), smile.low, low), min(centre.strike_at(reach), smile.high, high)
+    if not low < high or centre.std_dev <= _LEAST_STD_DEV:
+        return None
+    places = np.linspace(centre.coordinate(low), centre.coordinate(high), _CELLS + 1)
+    strikes = centre.strike_at(places).clip(low, high)
+    return (strikes, smile.vols(strikes)) if np.ptp(smile.vols(strikes[::_FLAT_CHECK])) else None
+
+
+def _reaches_cutoff(rates: AdjustedRates, vols: Array, cutoff: Array) -> Array:
+    """A strike that needs no vol doesn't say how far its rate may go, so then the cutoff is read."""
+    rough = BlackInputs(rates.forward, vols * rates.root_time, rates.normal, rates.shift)
+    is_possible = np.isfinite(cutoff) & (rates.normal | (cutoff + rates.shift > 0.0))
+    return is_possible & ((vols == 0.0) | (abs(rough.coordinate(cutoff)) < math.asinh(_FURTHEST_CUTOFF)))
+
+
+def read_rate_options(
+    options: FixingOptions,
+    rates: AdjustedRates,
+    point: SmilePoint,
+    smile_of: Callable[[int], QuotedSmile],
+    *,
+    bounds: RateBounds | None,
+    clips: bool,
+    slid_points: dict[float, SmilePoint] | None = None,
+) -> RateOptions:
+    """``smile_of`` gives an option's smile. Only smiles that move with the forward have ``slid_points``."""
+    found = RateOptions(options, rates, point, slid_points, clips, has_default_bounds=bounds is None)
+    reader, is_uncertain = _Reader(options, rates, smile_of), rates.root_time > 0.0
+    if any_of(rates.adjustment):
+        with np.errstate(all="ignore"):
+            cutoff = cutoff_rate(rates.forward, rates.adjustment * is_uncertain)
+            is_cut = _reaches_cutoff(rates, point.vol, cutoff)
+            pays_beyond = options.side * rates.adjustment < 0.0
+            is_near = np.sign(rates.adjustment) * (options.strike - cutoff) < _NEAR_CUTOFF
+        has_tail = np.isfinite(cutoff) & (options.plain != 0.0)
+        found.tails = reader.tails(has_tail, options.strike, point.slope, bounds)
+        found.cutoffs = reader.cutoffs(is_cut, cutoff)
+        found.cutoff_tails = reader.tails(
+            has_tail & is_cut & (pays_beyond | is_near), cutoff, 0.0 * point.slope, bounds
+        )
+    if clips:
+        found.grids = reader.grids(is_uncertain & (options.cash != 0.0))
+    if slid_points is not None:  # any strike may be on a wing
+        for i in np.flatnonzero(is_uncertain).tolist():
+            reader.smile(i)
+    if reader.smiles:
+        found.last_quotes = read_last_quotes(rates, reader.smiles)
+    return found
