@@ -1,10 +1,8 @@
-"""Caplet smiles, from an optionlet structure or from one smile section.
-
-An overnight rate's vol may decay over its period, as in Lyashenko and Mercurio (2019), section 6.3.
-"""
+"""Caplet smiles, from an optionlet structure or from one smile section."""
 
 import contextlib
 import functools
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -15,7 +13,9 @@ import QuantLib as ql
 from qlext._arguments import wrong_type
 from qlext._bridge import wheel
 from qlext._errors import PricingError
-from qlext._market.dates import DAYS_PER_YEAR, date_of, iso
+from qlext._market.coupons import Leg
+from qlext._market.dates import DAYS_PER_YEAR, NEVER, date_of, day_of, iso, today, unwrapped_date
+from qlext._market.overnight import OvernightConvention, OvernightRate, QuoteDates
 from qlext._market.sections import section_kind, section_smile
 from qlext._market.smile import SlopeRule, Smile, SmilePoint
 from qlext._market.sources import VolStructure
@@ -26,16 +26,32 @@ OptionletLike: TypeAlias = ql.OptionletVolatilityStructure | OptionletHandle | q
 
 
 class FixingWindows(NamedTuple):
-    """When each rate fixes. One whose vol decays over its period has a ``first`` day before its ``last``."""
+    """When each rate fixes."""
 
-    first: Array
     last: Array
+    overnight: Sequence[OvernightRate | None]  # None for an Ibor rate
+
+    def where(self, is_chosen: Array) -> "FixingWindows":
+        return FixingWindows(self.last[is_chosen], list(itertools.compress(self.overnight, is_chosen)))
+
+    def one(self, i: int) -> "FixingWindows":
+        return FixingWindows(self.last[i : i + 1], self.overnight[i : i + 1])
 
 
-def _decayed_time(first: float, last: float) -> float:
-    """The variance time of a rate whose vol falls linearly to 0 between its first and last fixing times."""
-    start = max(first, 0.0)
-    return start + (last - start) ** 3 / (3.0 * (last - first) ** 2) if last > start else start
+def coupon_windows(leg: Leg) -> FixingWindows:
+    overnight: list[OvernightRate | None] = [None] * len(leg.coupons)
+    for i in np.flatnonzero(leg.is_overnight).tolist():
+        coupon = leg.coupons[i]
+        length = coupon.period.end - coupon.period.start
+        overnight[i] = OvernightRate(coupon.first_fixing, coupon.fixing, length, coupon.period.native)
+    return FixingWindows(leg.fixing, overnight)
+
+
+def index_windows(index: ql.IborIndex, days: Array) -> FixingWindows:
+    """For single fixings. An index may be behind its base class, so an overnight one is known by its tenor."""
+    if index.tenor() == ql.Period(1, ql.Days):
+        return FixingWindows(days, [OvernightRate(day, day) for day in days.tolist()])
+    return FixingWindows(days, [None] * len(days))
 
 
 @functools.cache
@@ -45,6 +61,10 @@ def _constant_class() -> int:
 
 class OptionletSurface(VolStructure, handle_class=OptionletHandle):
     _vol = staticmethod(wheel.method(OptionletHandle, "volatility"))
+
+    def __init__(self, handle: OptionletHandle, convention: OvernightConvention) -> None:
+        super().__init__(handle)
+        self._convention = convention
 
     @property
     def observable(self) -> OptionletHandle:
@@ -83,28 +103,36 @@ class OptionletSurface(VolStructure, handle_class=OptionletHandle):
             return np.full(len(strikes), self.vol(np.ravel(days).item(0), strikes[0]))
         return super().vols(days, strikes)
 
+    def time(self, day: int) -> float:
+        """Years from the reference date, which are negative before it."""
+        try:
+            return self._time(self.unwrapped, unwrapped_date(day))
+        except RuntimeError as error:
+            raise PricingError(
+                f"volatility's day counter, {self.handle.dayCounter().name()}, gives no time to {iso(day)} ({error}); "
+                "build it with one that needs no reference period, such as ql.Actual365Fixed()"
+            ) from None
+
     def _days_and_times(self, windows: FixingWindows) -> tuple[Array, Array]:
         """The days on which to read the vols, and the variance times."""
         reference = self.reference_day()
         days = np.maximum(windows.last, reference)
         times = self.times(days)
-        if windows.first is windows.last:  # no vol decays
+        if not any(windows.overnight):
             return days, times
-        for i in np.flatnonzero((windows.first < windows.last) & (times > 0.0)).tolist():
-            first = int(windows.first[i])
-            days[i] = max(first, reference + 1)
-            times[i] = _decayed_time(self.handle.timeFromReference(date_of(first)), times[i])
+        last_quoted = NEVER if self.handle.allowsExtrapolation() else day_of(self.handle.maxDate())
+        dates = QuoteDates(reference=reference, today=today(), last_quoted=last_quoted, time=self.time)
+        for i, rate in enumerate(windows.overnight):
+            if rate is not None:
+                days[i], times[i] = self._convention.caplet(rate, dates, self._convention.quotes(rate))
         return days, times
-
-    def flat_beyond(self, smile: Smile, strikes: Array) -> Array:
-        """Vols for an integral: flat beyond the last quoted strikes."""
-        return np.array(list(map(smile.vol, strikes.clip(self.handle.minStrike(), self.handle.maxStrike()).tolist())))
 
     def quoted_strikes(self) -> tuple[float, float]:
         return self.handle.minStrike(), self.handle.maxStrike()
 
-    def smile(self, first: int, last: int) -> Smile:
-        days, times = self._days_and_times(FixingWindows(np.array([first]), np.array([last])))
+    def smile(self, window: FixingWindows) -> Smile:
+        """For one rate."""
+        days, times = self._days_and_times(window)
         return Smile(self.by_strike(days.item()), times.item(), *self.kind())
 
     def read(self, windows: FixingWindows, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
@@ -121,24 +149,44 @@ class OptionletSurface(VolStructure, handle_class=OptionletHandle):
 class OptionletSection:
     handle = None
 
-    def __init__(self, section: ql.SmileSection) -> None:
+    def __init__(self, section: ql.SmileSection, convention: OvernightConvention) -> None:
         self._section = self.observable = section
+        self._convention = convention
 
     def kind(self) -> tuple[bool, float]:
         return section_kind(self._section)
 
-    def flat_beyond(self, smile: Smile, strikes: Array) -> Array:
-        return np.array(list(map(smile.vol, strikes.clip(smile.low, smile.high).tolist())))
-
     def quoted_strikes(self) -> tuple[float, float]:
         return self._section.minStrike(), self._section.maxStrike()
 
-    def smile(self, first: int, last: int) -> Smile:
-        smile = section_smile("volatility", self._section, last)
-        period = (last - first) / DAYS_PER_YEAR
-        with contextlib.suppress(RuntimeError):  # it may have no day counter
-            period = self._section.dayCounter().yearFraction(date_of(first), date_of(last))
-        return smile._replace(time=_decayed_time(smile.time - period, smile.time))
+    def _dates(self, expiry: int, time_to_expiry: float) -> QuoteDates:
+        """Its one vol stands for every date. A section may have no reference date, and no day counter."""
+
+        def time(day: int) -> float:
+            with contextlib.suppress(RuntimeError):
+                return time_to_expiry - self._section.dayCounter().yearFraction(date_of(day), date_of(expiry))
+            return time_to_expiry - (expiry - day) / DAYS_PER_YEAR
+
+        reference = today()
+        with contextlib.suppress(RuntimeError):
+            reference = day_of(self._section.referenceDate())
+        return QuoteDates(reference=reference, today=today(), last_quoted=NEVER, time=time)
+
+    def smile(self, window: FixingWindows) -> Smile:
+        """For one rate."""
+        smile = section_smile("volatility", self._section, window.last.item())
+        (rate,) = window.overnight
+        if rate is None or not smile.time:
+            return smile
+        convention = self._convention
+        is_quoted = convention.quotes(rate) or (rate.first < rate.last and not convention.has_tenor)
+        if not is_quoted and not convention.is_decaying:
+            raise PricingError(
+                f"volatility is a ql.SmileSection, but the {rate.length}-day overnight rate that fixes on "
+                f"{iso(rate.last)} needs the smile of a {convention.tenor}-day caplet with another expiry; pass an "
+                f"optionlet structure, or overnight_tenor=ql.Period('{rate.length}D') if this is the rate's own smile"
+            )
+        return smile._replace(time=convention.caplet(rate, self._dates(rate.last, smile.time), is_quoted).time)
 
     def read(self, windows: FixingWindows, rule: SlopeRule, strikes: Array, scales: Array) -> tuple[Array, SmilePoint]:
         if len(days := sorted(set(windows.last.tolist()))) > 1:
@@ -146,7 +194,7 @@ class OptionletSection:
                 f"volatility is a ql.SmileSection, but the leg has {len(days)} fixings to come, from {iso(days[0])}; "
                 "a section serves a single fixing, so pass an optionlet structure"
             )
-        smiles = [self.smile(first, days[0]) for first in windows.first.tolist()]
+        smiles = [self.smile(windows.one(i)) for i in range(len(strikes))]
         points = map(rule.read, smiles, strikes.tolist(), scales.tolist())
         return np.array([smile.time for smile in smiles]), SmilePoint(*map(np.array, zip(*points, strict=True)))
 
@@ -154,13 +202,12 @@ class OptionletSection:
 Optionlets = OptionletSurface | OptionletSection
 
 
-def optionlets(value: OptionletLike) -> Optionlets:
+def optionlets(value: OptionletLike, convention: OvernightConvention) -> Optionlets:
     if not isinstance(value, OptionletLike):
         raise wrong_type(
             "volatility", value, "a ql.OptionletVolatilityStructure, a handle to one, or a ql.SmileSection"
         )
     if isinstance(value, ql.SmileSection):
-        return OptionletSection(value)
-    return OptionletSurface(
-        value if isinstance(value, ql.OptionletVolatilityStructureHandle) else OptionletHandle(value)
-    )
+        return OptionletSection(value, convention)
+    handle = value if isinstance(value, ql.OptionletVolatilityStructureHandle) else OptionletHandle(value)
+    return OptionletSurface(handle, convention)

@@ -14,14 +14,12 @@ from qlext._engines.rates.single_rate import SingleRateCoupons
 from qlext._errors import RefusedError
 from qlext._instruments.digital_cap_floor import CapTerms
 from qlext._instruments.rate_terms import RateTerms, UnpaidCoupons
-from qlext._market.coupon_kinds import OVERNIGHT
 from qlext._market.coupons import Coupon, read_leg
 from qlext._market.dates import DAYS_PER_YEAR, date_of, today
-from qlext._market.optionlets import Optionlets
+from qlext._market.optionlets import FixingWindows, Optionlets, coupon_windows, index_windows
 
 
-def coupon_kit(curve: ql.YieldTermStructureHandle, vols: Optionlets, coupon: Coupon, decaying: bool) -> Kit:
-    decaying = decaying and coupon.kind == OVERNIGHT
+def coupon_kit(curve: ql.YieldTermStructureHandle, vols: Optionlets, coupon: Coupon, window: FixingWindows) -> Kit:
     period = coupon.period
     normal, shift = vols.kind()
     size = period.nominal * period.accrual
@@ -31,7 +29,7 @@ def coupon_kit(curve: ql.YieldTermStructureHandle, vols: Optionlets, coupon: Cou
         now = today()
         if coupon.fixing <= now:
             return 0.0
-        smile = vols.smile(coupon.first_fixing if decaying else coupon.fixing, coupon.fixing)
+        smile = vols.smile(window)
         return smile.vol(strike) * math.sqrt(smile.time * DAYS_PER_YEAR / (coupon.fixing - now)) if smile.time else 0.0
 
     def note() -> list[Position]:
@@ -55,7 +53,7 @@ def coupon_kit(curve: ql.YieldTermStructureHandle, vols: Optionlets, coupon: Cou
         if not normal and on_index + shift <= 0.0:
             return None
         handle = vols.handle
-        if handle is None or decaying:
+        if handle is None or any(window.overnight):
             quote = live_quote(lambda: equivalent_vol(on_index), vols.observable, clock().quote)
             kind = ql.Normal if normal else ql.ShiftedLognormal
             flat = ql.ConstantOptionletVolatility(
@@ -80,6 +78,7 @@ def range_hedge(
     """A caplet spread for each day and bound, and the caplets that replicate the timing adjustment today."""
     options = record.options
     (index,) = terms.indexes
+    windows = index_windows(index.native, options.fixing)
     known = record.paid()
     plain, cash = record.on_rates.amounts(options.plain, options.cash)
     certain, positions = unpaid.certain.copy(), []
@@ -95,7 +94,7 @@ def range_hedge(
         nominal = 1.0 / accrual  # so that the coupon pays the rate itself
         native = ql.IborCoupon(payment, nominal, date_of(start), date_of(end), index.native.fixingDays(), index.native)
         native.setPricer(pricer)
-        kit = coupon_kit(curve, vols, read_leg([native]).coupons[0], decaying=False)
+        kit = coupon_kit(curve, vols, read_leg([native]).coupons[0], windows.one(i))
         size = unpaid.accrued[coupon]
         positions += hedge(kit, Parts(1.0, options.strike.item(i), size * plain[i], size * cash[i], 0.0), step, side)
     for period, amount in zip(unpaid.periods, (certain * unpaid.accrued).tolist(), strict=True):
@@ -116,8 +115,10 @@ def hedge_coupons(pricer: CapPricer, terms: RateTerms, step: float, side: str) -
     now = today()
     known = pricer.record(terms).paid().tolist()
     positions = []
-    for coupon, amount in zip(terms.leg.paid_after(pricer.settled(now), now).coupons, known, strict=True):
+    leg = terms.leg.paid_after(pricer.settled(now), now)
+    windows = coupon_windows(leg)
+    for i, (coupon, amount) in enumerate(zip(leg.coupons, known, strict=True)):
         if coupon.period.nominal * coupon.period.accrual:
-            kit = coupon_kit(pricer.curve.handle, pricer.vols, coupon, pricer.decaying)
+            kit = coupon_kit(pricer.curve.handle, pricer.vols, coupon, windows.one(i))
             positions += hedge(kit, parts, step, side) if coupon.fixing > now else times(amount, kit.bond())
     return positions

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
+import QuantLib as ql
 
 from qlext._arguments import choice
 from qlext._engines.built_in import BuiltInEngine
@@ -22,7 +23,8 @@ from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._instruments.rate_terms import FixingOptions, RateTerms
 from qlext._market.coupons import Leg
 from qlext._market.dates import today
-from qlext._market.optionlets import FixingWindows, OptionletLike, optionlets
+from qlext._market.optionlets import FixingWindows, OptionletLike, coupon_windows, index_windows, optionlets
+from qlext._market.overnight import OvernightConvention
 from qlext._market.rate_indexes import DepositIndex
 from qlext._market.smile import Slope, SmilePoint
 from qlext._market.sources import CurveLike
@@ -44,14 +46,17 @@ class CapPricer(RatePricer):
     index_types = (DepositIndex,)
     other_engine = "LinearTsrEngine"
 
-    def __init__(self, volatility: OptionletLike, overnight_variance: str, timing: str, **shared: Any) -> None:
+    def __init__(
+        self,
+        volatility: OptionletLike,
+        overnight_variance: str,
+        timing: str,
+        overnight_tenor: ql.Period | None,
+        **shared: Any,
+    ) -> None:
         super().__init__(**shared)
-        self.vols = optionlets(volatility)
-        self.decaying = choice("overnight_variance", overnight_variance, ("full", "decaying")) == "decaying"
+        self.vols = optionlets(volatility, OvernightConvention(overnight_variance, overnight_tenor))
         self.is_linear = choice("timing", timing, ("coupon", "linear")) == "linear"
-
-    def _windows(self, leg: Leg) -> FixingWindows:
-        return FixingWindows(first=leg.first_fixing if self.decaying else leg.fixing, last=leg.fixing)
 
     def _smiles(self, windows: FixingWindows, strike: Array, per_gearing: Array, now: int) -> tuple[Array, SmilePoint]:
         """The variance times and the smiles at the strikes, which are 0 for rates that have fixed."""
@@ -64,7 +69,7 @@ class CapPricer(RatePricer):
             vol=np.zeros(count), slope=np.zeros(count), step=np.zeros(count), collapsed=np.zeros(count, bool)
         )
         if is_unfixed.any():
-            unfixed = FixingWindows(first=windows.first[is_unfixed], last=windows.last[is_unfixed])
+            unfixed = windows.where(is_unfixed)
             time[is_unfixed], found = self.vols.read(unfixed, self.rule, strike[is_unfixed], per_gearing[is_unfixed])
             for column, values in zip(point, found, strict=True):
                 column[is_unfixed] = values
@@ -89,7 +94,7 @@ class CapPricer(RatePricer):
     def read_options(self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market) -> RateOptions:
         now = today()
         normal, shift = self.vols.kind()
-        windows = FixingWindows(first=options.fixing, last=options.fixing) if leg is None else self._windows(leg)
+        windows = index_windows(indexes[0].native, options.fixing) if leg is None else coupon_windows(leg)
         time, point = self._smiles(windows, options.strike, options.per_gearing, now)
         forward, adjustment, adjustment_slope = self._forwards(options, leg, indexes[0], time)
         require_above_shift(options.fixing, forward, time, normal, shift)
@@ -108,7 +113,7 @@ class CapPricer(RatePricer):
 
         def smile_of(i: int) -> QuotedSmile:
             """The surface gives each strike's own vol, as for ``ql.Cap``, so its wings start no nearer than that."""
-            smile = self.vols.smile(windows.first.item(i), windows.last.item(i))
+            smile = self.vols.smile(windows.one(i))
             low, high = self.vols.quoted_strikes()
             strike = options.strike.item(i)
             if smile.is_uncertain(strike):
@@ -137,12 +142,15 @@ class DigitalCapFloorEngine(BuiltInEngine):
         volatility: An optionlet structure or a handle to one, or a ``ql.SmileSection`` for a single fixing.
             Whether its vols are normal, shifted or lognormal is read from the object.
         slope, step, on_arbitrage: As for `SkewDigitalEngine`. ``step`` is a rate, so 1e-4 is a basis point.
-        overnight_variance: ``"full"`` lets an overnight coupon's variance run to its last fixing, as
-            ``ql.Cap`` engines do. ``"decaying"`` lets it fade over the period, as QuantLib's overnight coupon
-            pricers do.
+        overnight_variance: How overnight vols are quoted. Under ``"full"`` a caplet's variance runs to its last
+            fixing, as in ``ql.Cap`` engines. Under ``"decaying"`` it fades over the period, as in QuantLib's
+            overnight coupon pricers. Days that have fixed have none under either.
         timing: For a coupon that isn't paid at the end of its rate's own period. ``"coupon"`` takes the forward
             that its pricer has shifted, as ``ql.Cap`` does. ``"linear"`` applies a timing adjustment to the whole
             distribution, as a range accrual always does.
+        overnight_tenor: The period of the caplets behind overnight vols. A rate of another period, such as a day in a
+            range accrual, reads the caplet that has its variance. By default it is three months, except that a
+            coupon of a month or more takes the caplets to have its own period, as ``ql.Cap`` does.
     """
 
     instrument_type: ClassVar[type] = DigitalCapFloor
@@ -154,6 +162,7 @@ class DigitalCapFloorEngine(BuiltInEngine):
     on_arbitrage: ArbitragePolicy
     overnight_variance: Literal["full", "decaying"]
     timing: Literal["coupon", "linear"]
+    overnight_tenor: ql.Period | None
 
     def __init__(
         self,
@@ -165,6 +174,7 @@ class DigitalCapFloorEngine(BuiltInEngine):
         on_arbitrage: ArbitragePolicy = "warn",
         overnight_variance: Literal["full", "decaying"] = "full",
         timing: Literal["coupon", "linear"] = "coupon",
+        overnight_tenor: ql.Period | None = None,
     ) -> None:
         super().__init__(
             CapPricer,
@@ -175,4 +185,5 @@ class DigitalCapFloorEngine(BuiltInEngine):
             on_arbitrage=on_arbitrage,
             overnight_variance=overnight_variance,
             timing=timing,
+            overnight_tenor=overnight_tenor,
         )
