@@ -143,6 +143,15 @@ def test_fixed_days_have_no_variance(terms, settlement, start):
     assert deviation(digital(coupon, curve, vols)) == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.parametrize("convention", CONVENTIONS)
+@pytest.mark.parametrize("start", [-77, -7, 0, 28])
+def test_a_given_tenor_allows_for_a_lockout(convention, start):
+    index, curve = sofr()
+    coupon, vols = coupon_on(index, start, 91, lockoutDays=4), model_vols(index, convention)
+    cap = digital(coupon, curve, vols, overnight_variance=convention, overnight_tenor=ql.Period("3M"))
+    assert deviation(cap) == pytest.approx(SIGMA * (brownian_days(coupon) / 365) ** 0.5, rel=1e-3)
+
+
 @pytest.mark.parametrize("terms", TERMS, ids=str)
 @pytest.mark.parametrize("settlement", [0, 2])
 def test_variance_runs_off_smoothly_through_a_coupons_start(terms, settlement):

@@ -179,7 +179,7 @@ class OptionletSection:
         if rate is None or not smile.time:
             return smile
         convention = self._convention
-        is_quoted = convention.quotes(rate) or (rate.first < rate.last and not convention.has_tenor)
+        is_quoted = convention.has_period_of(rate) if convention.has_tenor else rate.first < rate.last
         if not is_quoted and not convention.is_decaying:
             raise PricingError(
                 f"volatility is a ql.SmileSection, but the {rate.length}-day overnight rate that fixes on "

@@ -32,6 +32,11 @@ class OvernightRate(NamedTuple):
     length: int = 1  # of its period, in days
     coupon: ql.Coupon | None = None
 
+    def has_lockout(self) -> bool:
+        if self.first == self.last:
+            return False
+        return day_of(ql.as_overnight_indexed_coupon(self.coupon).fixingDates()[-2]) == self.last
+
     def variance_days(self, start: int, fixed_until: int) -> float:
         """The sum, over the days from ``start``, of the square of the share of the rate that has yet to fix."""
         if self.first == self.last:
@@ -98,9 +103,12 @@ class OvernightConvention:
         self.tenor = _USUAL_TENOR if tenor is None else _tenor_in_days(tenor)
 
     def quotes(self, rate: OvernightRate) -> bool:
-        """Whether the quoted caplets have this rate's period. Unless a tenor is given, any that a cap could have."""
+        """Whether the quoted caplets are on rates like this. Unless a tenor is given, any that a cap could have is."""
         if not self.has_tenor:
             return rate.length >= _SHORTEST_CAPLET
+        return self.has_period_of(rate) and not rate.has_lockout()
+
+    def has_period_of(self, rate: OvernightRate) -> bool:
         return abs(rate.length - self.tenor) <= min(_WEEKEND + self.tenor // 10, _LONGEST_ROLL)
 
     def caplet(self, rate: OvernightRate, dates: QuoteDates, is_quoted: bool) -> EquivalentCaplet:
