@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import re
+import weakref
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -13,7 +14,8 @@ import QuantLib as ql
 from qlext._arguments import wrong_type
 from qlext._bridge import wheel
 from qlext._errors import PricingError
-from qlext._market.coupons import Leg
+from qlext._market.coupon_kinds import OVERNIGHT
+from qlext._market.coupons import Coupon, Leg
 from qlext._market.dates import DAYS_PER_YEAR, NEVER, date_of, day_of, iso, today, unwrapped_date
 from qlext._market.overnight import OvernightConvention, OvernightRate, QuoteDates
 from qlext._market.sections import section_kind, section_smile
@@ -38,18 +40,32 @@ class FixingWindows(NamedTuple):
         return FixingWindows(self.last[i : i + 1], self.overnight[i : i + 1])
 
 
+def _is_overnight(index: ql.InterestRateIndex) -> bool:
+    """An index may be behind its base class, so an overnight one is known by its tenor."""
+    tenor = index.tenor()
+    return bool(tenor.length() == 1 and tenor.units() == ql.Days)
+
+
+def _overnight_rate(coupon: Coupon) -> OvernightRate | None:
+    period = coupon.period
+    if coupon.kind == OVERNIGHT:
+        return OvernightRate(coupon.first_fixing, coupon.fixing, period.end - period.start, period.native)
+    return OvernightRate(coupon.fixing, coupon.fixing) if _is_overnight(period.native.index()) else None
+
+
+_windows_by_leg: weakref.WeakKeyDictionary[Leg, FixingWindows] = weakref.WeakKeyDictionary()
+
+
 def coupon_windows(leg: Leg) -> FixingWindows:
-    overnight: list[OvernightRate | None] = [None] * len(leg.coupons)
-    for i in np.flatnonzero(leg.is_overnight).tolist():
-        coupon = leg.coupons[i]
-        length = coupon.period.end - coupon.period.start
-        overnight[i] = OvernightRate(coupon.first_fixing, coupon.fixing, length, coupon.period.native)
-    return FixingWindows(leg.fixing, overnight)
+    """A leg's terms never change, and asking each coupon for its index would slow every reprice."""
+    if leg not in _windows_by_leg:
+        _windows_by_leg[leg] = FixingWindows(leg.fixing, list(map(_overnight_rate, leg.coupons)))
+    return _windows_by_leg[leg]
 
 
 def index_windows(index: ql.IborIndex, days: Array) -> FixingWindows:
-    """For single fixings. An index may be behind its base class, so an overnight one is known by its tenor."""
-    if index.tenor() == ql.Period(1, ql.Days):
+    """For single fixings."""
+    if _is_overnight(index):
         return FixingWindows(days, [OvernightRate(day, day) for day in days.tolist()])
     return FixingWindows(days, [None] * len(days))
 
