@@ -97,7 +97,7 @@ class RangeTerms(RateTerms):
 
     def _build(self, periods: list[Accrual]) -> UnpaidCoupons:
         """A day is in the range if its rate is at or above the lower bound, unless it is above the upper."""
-        coupons, fixings, strikes, shares = [], [], [], []
+        coupons, fixings, strikes, shares, upper_bounds = [], [], [], [], []
         for coupon, period in enumerate(periods):
             observed = self._observed[period.position]
             lower, upper = self._bounds[period.position]
@@ -108,6 +108,8 @@ class RangeTerms(RateTerms):
                         fixings.append(fixing)
                         strikes.append(strike)
                         shares.append(sign * days / len(observed))
+                if math.isfinite(lower) and math.isfinite(upper):
+                    upper_bounds.append(len(coupons) - 1)
         size = len(coupons)
         cash = np.array(shares, float)
         options = FixingOptions(
@@ -122,6 +124,7 @@ class RangeTerms(RateTerms):
             per_gearing=np.ones(size),
             plain=np.zeros(size),
             cash=cash,
+            upper_bounds=np.array(upper_bounds, int),
         )
         has_no_lower = [self._bounds[period.position][0] == -math.inf for period in periods]
         return UnpaidCoupons(

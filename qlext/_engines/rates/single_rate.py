@@ -88,7 +88,7 @@ class SingleRateCoupons(RateCoupons):
         for i in np.argsort(-abs(change))[: np.count_nonzero(abs(change) > _MATERIAL_SHARE * abs(change).max())]:
             cause = "the smile gives a payoff that can't be negative a value below 0"
             if c := rates.adjustment[i]:
-                cause = f"the adjustment's factor 1 + {c:.4g} (S - {rates.forward[i]:.4g}) gives a negative density"
+                cause = f"the adjustment's factor turns negative at a rate of {rates.forward[i] - 1.0 / c:.4g}"
             findings.append(f"{self._coupon_name(i)}, {cause} on {iso(options.fixing.item(i))}")
         return findings
 
