@@ -57,6 +57,8 @@ def replicate(
             f"instrument is priced by {type(attachment.engine).__name__}; it must be by SkewDigitalEngine or "
             "DigitalCapFloorEngine. QuantLib has no instrument to hedge a digital on a spread or a swap rate"
         )
+    if isinstance(pricer, CapPricer) and attachment.terms.floating is not None:
+        raise RefusedError("instrument is a floating range accrual, whose coupons no portfolio of caplets pays")
     if instrument.isExpired():
         return Replication(())
     if isinstance(pricer, SkewPricer):

@@ -1,4 +1,4 @@
-"""Fixed coupons that accrue only while a rate is within a range."""
+"""Coupons that accrue only while a rate is within a range."""
 
 from __future__ import annotations
 
@@ -15,12 +15,13 @@ import QuantLib as ql
 from qlext._arguments import choice, count, real, wrong_type
 from qlext._bridge.engine import PricingEngine
 from qlext._bridge.observe import Source
+from qlext._bridge.payoff import read_payoff
 from qlext._errors import RefusedError
-from qlext._instruments.digital_cap_floor import RateInstrument
+from qlext._instruments.digital_cap_floor import CapTerms, RateInstrument
 from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupons
-from qlext._market.coupon_kinds import kind_of
-from qlext._market.coupons import Accrual, read_accrual
-from qlext._market.dates import date_of
+from qlext._market.coupon_kinds import CMS, IBOR, kind_of, uncapped
+from qlext._market.coupons import Accrual, read_accrual, read_leg
+from qlext._market.dates import date_of, iso
 from qlext._market.holidays import closed_days
 from qlext._market.rate_indexes import RateIndex, rate_index
 from qlext.formulas._arrays import Array
@@ -59,6 +60,33 @@ def _observed(period: Accrual, index: ql.Index, is_calendar: bool, cutoff: int) 
     return [(day, fixings[min(bisect.bisect_right(fixings, day) - 1, last)]) for day in days]
 
 
+def _read_coupons(leg: list[ql.CashFlow], index: ql.Index) -> tuple[Sequence[Accrual], CapTerms | None]:
+    """The periods, and the terms of their own rates if those float."""
+    if not leg:
+        raise ValueError("leg is empty; it must have at least one coupon")
+    for position, cashflow in enumerate(leg):
+        if not isinstance(cashflow, ql.CashFlow):
+            raise wrong_type(f"leg[{position}]", cashflow, "a coupon")
+    fixed = list(map(ql.as_fixed_rate_coupon, leg))
+    if all(coupon is not None for coupon in fixed):
+        return [read_accrual(position, coupon) for position, coupon in enumerate(fixed)], None
+    wanted = f"the coupons must all be fixed-rate, or all be Ibor or CMS coupons that pay {index.name()}"
+    for position, cashflow in enumerate(leg):
+        if (kind := kind_of(uncapped(cashflow))) not in (IBOR, CMS):
+            raise RefusedError(f"leg[{position}] is {kind}; {wanted}")
+    floating = read_leg(leg)
+    for coupon in floating.coupons:
+        position, name = coupon.period.position, coupon.period.native.index().name()
+        if name != index.name():
+            raise RefusedError(f"leg[{position}] is floating, and pays {name}; {wanted}")
+        if coupon.fixing > coupon.period.start:
+            raise RefusedError(
+                f"leg[{position}] fixes on {iso(coupon.fixing)}, after days that it observes; it must fix in advance"
+            )
+    cap = read_payoff(ql.PlainVanillaPayoff(ql.Option.Call, 0.0))
+    return floating.periods, CapTerms(floating, cap, include_strike=True)
+
+
 class RangeTerms(RateTerms):
     def __init__(
         self,
@@ -67,8 +95,10 @@ class RangeTerms(RateTerms):
         bounds: list[tuple[float, float]],
         is_calendar: bool,
         cutoff: int,
+        floating: CapTerms | None,
     ) -> None:
         self.periods = periods
+        self.floating = floating  # a cap on each coupon's own rate, which stands for that rate
         self.indexes = [index]
         self._bounds = bounds
         self._is_calendar = is_calendar
@@ -91,6 +121,8 @@ class RangeTerms(RateTerms):
     def unpaid(self, settled: int, today: int) -> UnpaidCoupons:
         self._follow_calendar()
         periods = [period for period in self.periods if period.is_due(settled, today)]
+        if self.floating is not None:
+            periods = list(self.floating.unpaid(settled, today).periods)
         if self._last is None or [p.position for p in self._last.periods] != [p.position for p in periods]:
             self._last = self._build(periods)
         return self._last
@@ -129,7 +161,9 @@ class RangeTerms(RateTerms):
         has_no_lower = [self._bounds[period.position][0] == -math.inf for period in periods]
         return UnpaidCoupons(
             periods=periods,
-            accrued=np.array([period.native.amount() for period in periods]),
+            accrued=np.array(
+                [period.nominal * period.accrual if self.floating else period.native.amount() for period in periods]
+            ),
             certain=np.array(has_no_lower, float),
             options=options,
         )
@@ -151,7 +185,7 @@ class RangeTerms(RateTerms):
                 {
                     "lower": lower if math.isfinite(lower) else None,
                     "upper": upper if math.isfinite(upper) else None,
-                    "amount": float(unpaid.accrued[coupon]),
+                    "amount": float(unpaid.accrued[coupon] * (readings["rate"][coupon] if self.floating else 1.0)),
                     "days": len(observed),
                     "days_observed": len(past),
                     "days_accrued": round(sum(certain + from_digitals[fixing] for fixing in past)),
@@ -162,12 +196,13 @@ class RangeTerms(RateTerms):
 
 
 class RangeAccrual(RateInstrument):
-    """Each fixed coupon of ``leg`` pays its amount times the share of its days on which ``index`` is within the bounds.
+    """Each coupon of ``leg`` pays its amount times the share of its days on which ``index`` is within the bounds.
 
     Each day from a coupon's accrual start up to, but not including, its end observes the latest fixing on or before it.
 
     Args:
-        leg: Fixed-rate coupons, such as a ``ql.FixedRateLeg``.
+        leg: A ``ql.FixedRateLeg``, or a ``ql.IborLeg`` or ``ql.CmsLeg`` that pays ``index``, fixed in advance, with
+            any gearing and spread.
         index: An Ibor or overnight index, for a `DigitalCapFloorEngine`, or a swap or swap spread index, for a
             `LinearTsrEngine`.
         lower, upper: Inclusive bounds: a rate, one for each coupon, or ``None`` for none.
@@ -187,29 +222,24 @@ class RangeAccrual(RateInstrument):
     ) -> None:
         super().__init__()
         if not isinstance(leg, Iterable):
-            raise wrong_type("leg", leg, "a sequence of fixed-rate coupons, such as a ql.FixedRateLeg")
-        leg, periods = list(leg), []
-        for position, cashflow in enumerate(leg):
-            if not isinstance(cashflow, ql.CashFlow):
-                raise wrong_type(f"leg[{position}]", cashflow, "a fixed-rate coupon")
-            if (fixed := ql.as_fixed_rate_coupon(cashflow)) is None:
-                floating = "" if ql.as_floating_rate_coupon(cashflow) is None else ", which is floating"
-                raise RefusedError(f"leg[{position}] is {kind_of(cashflow)}{floating}; it must be a fixed-rate coupon")
-            periods.append(read_accrual(position, fixed))
-        if not periods:
-            raise ValueError("leg is empty; it must have at least one coupon")
+            raise wrong_type("leg", leg, "a sequence of coupons, such as a ql.FixedRateLeg")
+        leg, source = list(leg), rate_index("index", index)
+        periods, floating = _read_coupons(leg, index)
         lowers = _bounds("lower", lower, len(periods), -math.inf)
         uppers = _bounds("upper", upper, len(periods), math.inf)
         bounds = list(zip(lowers, uppers, strict=True))
         for position, (low, high) in enumerate(bounds):
             if low > high:
                 raise ValueError(f"lower is {low!r} for leg[{position}]; it must be at most upper, which is {high!r}")
-        source = rate_index("index", index)
         is_calendar = choice("days", days, ("calendar", "business")) == "calendar"
         cutoff = count("cutoff_days", cutoff_days, _MAX_CUTOFF, least=0)
-        self._terms = RangeTerms(periods, source, bounds, is_calendar, cutoff)
+        self._terms = RangeTerms(periods, source, bounds, is_calendar, cutoff, floating)
         self._given = dict(leg=leg, index=index, lower=lowers, upper=uppers, days=days, cutoff_days=cutoff)
         self._inputs = [Source.of(index)]
+        if floating is not None:
+            self._inputs.append(
+                Source(*(period.native for period in periods), *(own.native for own in floating.indexes))
+            )
         self._last = max(periods, key=lambda period: period.payment).native
 
     def _suits(self, engine: PricingEngine) -> bool:

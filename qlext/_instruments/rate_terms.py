@@ -25,6 +25,12 @@ class FixingOptions(NamedTuple):
     plain: Array
     cash: Array
     upper_bounds: Array = np.zeros(0, int)  # the entries that close a range, which the entry before opens
+    is_rough: bool = False  # whether a coarse integral over strikes will do
+
+    def repeated(self, entries: Array) -> "FixingOptions":
+        """Those entries, in that order and outside any range."""
+        columns = {name: column for name, column in self._asdict().items() if name not in self._field_defaults}
+        return FixingOptions(**{name: column[entries] for name, column in columns.items()})
 
     def snapped_to_strike(self, rates: Array) -> Array:
         """The rates, with each that ties with its strike set exactly to it."""
@@ -50,6 +56,7 @@ class UnpaidCoupons(NamedTuple):
 
 class RateTerms:
     indexes: Sequence[RateIndex]
+    floating: "RateTerms | None" = None  # on a floating range accrual, an option on each coupon's own rate
 
     def unpaid(self, settled: int, today: int) -> UnpaidCoupons:
         """The coupons that are due after ``settled``."""

@@ -13,7 +13,7 @@ from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._rules import legendre
 
 # The integral over strikes. Many short panels cope with an interpolated smile's kinks. Chosen by experiment.
-_PANELS = 64
+_PANELS, _ROUGH_PANELS = 64, 8
 _POINTS_PER_PANEL = 4
 
 
@@ -39,7 +39,9 @@ class BlackInputs(NamedTuple):
         return self.forward + move
 
 
-def tail_nodes(at_the_money: BlackInputs, side: float, strike: float, low: float, high: float) -> tuple[Array, Array]:
+def tail_nodes(
+    at_the_money: BlackInputs, side: float, strike: float, low: float, high: float, rough: bool
+) -> tuple[Array, Array]:
     """Nodes and weights from the strike to the bound on the side that pays. No panel straddles the forward.
 
     The first and the last node are the two ends, and have no weight.
@@ -47,8 +49,9 @@ def tail_nodes(at_the_money: BlackInputs, side: float, strike: float, low: float
     first, last = min(max(strike, low), high), high if side > 0.0 else low
     start, end = at_the_money.coordinate(first), at_the_money.coordinate(last)
     cut = min(max(0.0, min(start, end)), max(start, end))  # the forward, or else the end that is nearer to it
-    in_the_money = np.linspace(start, cut, _PANELS // 2, endpoint=False)
-    out_of_the_money = np.linspace(cut, end, _PANELS + 1)
+    panels = _ROUGH_PANELS if rough else _PANELS
+    in_the_money = np.linspace(start, cut, panels // 2, endpoint=False)
+    out_of_the_money = np.linspace(cut, end, panels + 1)
     edges = at_the_money.strike_at(np.append(in_the_money, out_of_the_money))
     half_widths = 0.5 * np.diff(edges)[:, None]
     nodes, weights = legendre(_POINTS_PER_PANEL)

@@ -64,7 +64,7 @@ class RateCoupons(Record):
     vol_shift: Numbers  # added to every vol: a number, or a column with a row for each scenario
 
     @abstractmethod
-    def _paid_in_scenario(self, scenario: int) -> Array:
+    def paid_in_scenario(self, scenario: int) -> Array:
         """Each option's expected payment, per unit accrued. It applies the policy on arbitrage."""
 
     @abstractmethod
@@ -88,7 +88,7 @@ class RateCoupons(Record):
 
     def value(self) -> Numbers:
         with np.errstate(all="ignore"):
-            totals = [self._present_values(self._paid_in_scenario(i)).sum() for i in range(np.size(self.vol_shift))]
+            totals = [self._present_values(self.paid_in_scenario(i)).sum() for i in range(np.size(self.vol_shift))]
         return np.array(totals)[:, None] if np.ndim(self.vol_shift) else totals[0]
 
     def columns(self) -> dict[str, Array]:

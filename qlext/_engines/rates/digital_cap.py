@@ -17,7 +17,6 @@ from qlext._engines.rates.coupons import AdjustedRates, RateCoupons
 from qlext._engines.rates.options import RateOptions
 from qlext._engines.rates.pricer import RatePricer, is_forecast, require_above_shift, require_valid_vol_shock
 from qlext._engines.rates.reading import QuotedSmile, read_rate_options
-from qlext._engines.rates.single_rate import SingleRateCoupons
 from qlext._errors import ArbitragePolicy
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._instruments.rate_terms import FixingOptions, RateTerms
@@ -125,7 +124,7 @@ class CapPricer(RatePricer):
     def vol_handle(self) -> object:
         return self.vols.handle
 
-    def read(self, trades: RateTerms, market: Market, risk: bool = False) -> SingleRateCoupons:
+    def read(self, trades: RateTerms, market: Market, risk: bool = False) -> RateCoupons:
         self.refuse_rate_shock(market)
         return self.single_rate(trades, market)
 

@@ -15,7 +15,7 @@ import numpy as np
 from qlext._arguments import real, wrong_type
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.pricer import ByCorrelation
-from qlext._engines.rates.coupons import AdjustedRates
+from qlext._engines.rates.coupons import AdjustedRates, RateCoupons
 from qlext._engines.rates.options import FORWARD_STEP, RateOptions
 from qlext._engines.rates.pricer import RatePricer, is_forecast, require_above_shift, require_valid_vol_shock
 from qlext._engines.rates.rate_spread import FIXED, SampledSmiles, SpreadCoupons
@@ -27,7 +27,6 @@ from qlext._engines.rates.reading import (
     read_rate_options,
     vols_within_quotes,
 )
-from qlext._engines.rates.single_rate import SingleRateCoupons
 from qlext._errors import ArbitragePolicy, PricingError, RefusedError
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupons
@@ -216,7 +215,7 @@ class _TsrPricer(RatePricer):
             correlation=self._correlations(fixing, market),
         )
 
-    def read(self, trades: RateTerms, market: Market, risk: bool = False) -> SingleRateCoupons | SpreadCoupons:
+    def read(self, trades: RateTerms, market: Market, risk: bool = False) -> RateCoupons:
         self.refuse_rate_shock(market)
         with np.errstate(under="ignore"):
             if isinstance(trades.indexes[0], SpreadIndex):

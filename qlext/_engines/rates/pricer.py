@@ -9,6 +9,7 @@ import numpy as np
 from qlext._arguments import choice
 from qlext._engines.pricer import Pricer
 from qlext._engines.rates.coupons import DiscountedCoupons, RateCoupons
+from qlext._engines.rates.floating_range import FloatingRange, options_for_beta, plain_options
 from qlext._engines.rates.options import RateOptions
 from qlext._engines.rates.single_rate import SingleRateCoupons
 from qlext._errors import ARBITRAGE_POLICIES, PricingError, RefusedError
@@ -110,14 +111,39 @@ class RatePricer(Pricer[RateTerms, RateTerms, Any]):
     def read_options(self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market) -> RateOptions:
         """Options on single rates: on the own rates of ``leg``, one for each coupon, or else on the indexes."""
 
-    def single_rate(self, terms: RateTerms, market: Market) -> SingleRateCoupons:
+    def single_rate(self, terms: RateTerms, market: Market) -> RateCoupons:
         unpaid = self.unpaid(terms)
-        return SingleRateCoupons(
+        record = SingleRateCoupons(
             on_rates=self.read_options(terms.indexes, unpaid.options, unpaid.leg, market),
             coupons=self.discounted(unpaid),
             options=unpaid.options,
             policy=self.policy,
             vol_shift=market.shift("vol", self.vol_handle()),
+        )
+        return record if terms.floating is None else self._floating(record, terms, terms.floating, market)
+
+    def _floating(self, days: SingleRateCoupons, terms: RateTerms, own: RateTerms, market: Market) -> FloatingRange:
+        unpaid = self.unpaid(own)
+        assert unpaid.leg is not None
+        forward = terms.indexes[0].rates(unpaid.options.fixing)
+        own_calls, own_puts = (
+            self.read_options(own.indexes, plain_options(unpaid.options, side, forward), unpaid.leg, market)
+            for side in (1.0, -1.0)
+        )
+        with_beta = np.flatnonzero(own_calls.rates.root_time[days.options.coupon])
+        observed = options_for_beta(days.options, with_beta, days.on_rates.rates.forward)
+        return FloatingRange(
+            coupons=days.coupons._replace(certain=unpaid.certain),
+            options=unpaid.options,
+            policy=self.policy,
+            vol_shift=days.vol_shift,
+            days=days,
+            gearing=unpaid.leg.gearing,
+            spread=unpaid.leg.spread,
+            own_calls=own_calls,
+            own_puts=own_puts,
+            with_beta=with_beta,
+            observed=self.read_options(terms.indexes, observed, None, market),
         )
 
     def with_risk(self, terms: RateTerms, reading: Any) -> Any:

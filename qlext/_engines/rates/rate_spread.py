@@ -118,7 +118,7 @@ class SpreadCoupons(RateCoupons):
         if findings:
             self._report(findings, "accept the repair")
 
-    def _paid_in_scenario(self, scenario: int) -> Array:
+    def paid_in_scenario(self, scenario: int) -> Array:
         pair = self._marginals(vol_move=np.ravel(self.vol_shift)[scenario])
         if self.policy != "clip" and self._reports_in(scenario):
             self._report_repairs(pair)

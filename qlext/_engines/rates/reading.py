@@ -104,7 +104,7 @@ class _Reader:
         for i in np.flatnonzero(chosen).tolist():
             _, centre = at_the_money(self._rates, i, self.smile(i))
             low, high = bounds_for(bounds, centre.normal, centre.shift, centre.forward)
-            nodes, weights = tail_nodes(centre, self._options.side[i], starts[i], low, high)
+            nodes, weights = tail_nodes(centre, self._options.side[i], starts[i], low, high, self._options.is_rough)
             rows.append((nodes, weights, vols_within_quotes(self.smile(i), nodes)))
         if not rows:
             return None

@@ -19,7 +19,9 @@ _MATERIAL_SHARE = 1e-3  # of the price; a negative density that moves it by less
 _RANGE_ROUNDING = 1e-9  # in a range's probability, which has two smiles' slopes in it
 
 
-def _differences(paid: Callable[[Move], Array], vol_step: float) -> dict[str, Array]:
+def central_differences(paid: Callable[[Move], Array], vols: Array) -> dict[str, Array]:
+    """The Greeks, by the names of their columns. ``vols`` size the step for vega."""
+    vol_step = _VOL_STEP * (float(np.median(vols[vols > 0.0])) if any_of(vols > 0.0) else _STAND_IN_VOL)
     up, down = paid(Move(forward=FORWARD_STEP)), paid(Move(forward=-FORWARD_STEP))
     return {
         "delta": (up - down) / (2.0 * FORWARD_STEP),
@@ -92,7 +94,7 @@ class SingleRateCoupons(RateCoupons):
             findings.append(f"{self._coupon_name(i)}, {cause} on {iso(options.fixing.item(i))}")
         return findings
 
-    def _paid_in_scenario(self, scenario: int) -> Array:
+    def paid_in_scenario(self, scenario: int) -> Array:
         move = Move(vol=np.ravel(self.vol_shift).item(scenario))
         reading = self.on_rates.read(move)
         paid = self._paid(reading, move)
@@ -122,9 +124,9 @@ class SingleRateCoupons(RateCoupons):
             "skew_sensitivity": exact.slope * rates.root_time,
         }
         if not self._is_formula_alone():
-            vols = on_rates.point.vol[on_rates.point.vol > 0.0]
-            vol_step = _VOL_STEP * (float(np.median(vols)) if len(vols) else _STAND_IN_VOL)
-            rest = _differences(lambda move: self.paid(move) - on_rates.at_fixed_vols(move).value(*amounts), vol_step)
+            rest = central_differences(
+                lambda move: self.paid(move) - on_rates.at_fixed_vols(move).value(*amounts), on_rates.point.vol
+            )
             risk = {name: column + rest[name] for name, column in risk.items()}
         return {"value": self.paid(), **risk}
 
