@@ -53,6 +53,7 @@ def other_value(name):
         "slope": "forward",
         "step": 0.002,
         "overnight_variance": "decaying",
+        "overnight_tenor": ql.Period("1M"),
         "timing": "linear",
         "tolerance": 1e-6,
         "volatility": ql.ConstantOptionletVolatility(0, ql.TARGET(), ql.Following, 0.1, DAYS),

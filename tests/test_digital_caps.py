@@ -283,7 +283,7 @@ def test_a_trade_through_its_life():
 def test_a_part_fixed_overnight_coupon_uses_its_fixings():
     curve, vols = flat_curve(0.03), constant(0.01)
     index = ql.Estr(curve)
-    leg = ql.OvernightLeg([1.0], schedule(1, start=TARGET.adjust(TODAY - 60)), index)
+    leg = ql.OvernightLeg([1.0], schedule(1, start=TARGET.adjust(TODAY - 60)), index)[:1]
     cap = qlext.attach(
         qlext.DigitalCapFloor(leg, payoff("cash", CALL, 0.03, 1.0)), qlext.DigitalCapFloorEngine(curve, vols)
     )
@@ -292,9 +292,12 @@ def test_a_part_fixed_overnight_coupon_uses_its_fixings():
     for level in (0.02, 0.04):
         for date in TARGET.businessDayList(TODAY - 70, TODAY - 1):
             index.addFixing(date, level, True)
-        assert cap.NPV() == pytest.approx(
-            from_native_caps(leg, ql.BachelierCapFloorEngine(curve, vols), "cash", CALL, 0.03), abs=1e-8
-        )
+        # The native engine gives the days that have fixed a variance too, so it gets the vol that leaves them out.
+        row = cap.additionalResults()["coupons"][0]
+        years = DAYS.yearFraction(TODAY, row["fixing_date"])
+        assert row["time"] / years == pytest.approx((years / row["accrual"]) ** 2, rel=0.05)
+        native = ql.BachelierCapFloorEngine(curve, constant(0.01 * (row["time"] / years) ** 0.5))
+        assert cap.NPV() == pytest.approx(from_native_caps(leg, native, "cash", CALL, 0.03), abs=1e-8)
 
 
 @pytest.mark.parametrize(("kind", "side"), PAYOFFS)

@@ -221,6 +221,23 @@ def test_a_spreads_cap_less_its_floor_is_the_two_legs(policy, smile):
     assert mean(spread) == pytest.approx(mean(market.leg(30, 25)) - mean(market.leg(2, 25)), abs=1e-5)
 
 
+@needs_spreads
+def test_a_spread_joins_those_same_densities():
+    market, rho, z = Cube(), 0.85, np.linspace(-7.0, 7.0, 801)
+
+    def rates_at(tenor, scores):
+        _, _, rates, masses = payment_masses(market, tenor, 10, floors=True)
+        return np.interp(stats.norm.cdf(scores), np.cumsum(masses), rates + 1e-5)
+
+    spreads = rates_at(10, z)[:, None] - rates_at(2, rho * z[:, None] + (1.0 - rho**2) ** 0.5 * z)
+    weights = stats.norm.pdf(z) / stats.norm.pdf(z).sum()
+    leg = ql.CmsSpreadLeg([1.0], one_year(10), ql.SwapSpreadIndex("s", market.swap(10), market.swap(2)), DAYS)
+    engine = market.engine(correlation=rho, on_arbitrage="raise")
+    for strike in (0.0, 0.005, 0.025):
+        expected = weights @ np.maximum(spreads - strike, 0.0) @ weights
+        assert unit(leg, engine, "plain", CALL, strike) == pytest.approx(expected, abs=5e-6)
+
+
 def test_default_bounds_warn_where_they_move_a_price_by_a_percent():
     market = Cube()
     for vol, is_cut in ((0.25, False), (0.33, True), (0.4, True)):
@@ -244,7 +261,7 @@ def test_greeks_are_what_moving_the_curve_and_the_vols_gives(shift, kind, side, 
     option = digital(leg, market.engine(on_arbitrage="clip"), kind, side, index.fixing(fixing) + offset)
     delta, gamma, vega = option.delta(), option.gamma(), option.vega()
     forwards, values = [], []
-    for rate in (0.0298, 0.0302, 0.03):
+    for rate in (0.0294, 0.0306, 0.03):
         market.rate.setValue(rate)
         forwards.append(index.fixing(fixing))
         values.append(option.NPV())

@@ -47,7 +47,9 @@ class AdjustedRates(NamedTuple):
         move = move * self.is_forecast
         if not self.normal:
             move = np.maximum(move, -0.5 * abs(self.forward + self.shift))
-        return self._replace(forward=self.forward + move, adjustment=self.adjustment + move * self.adjustment_slope)
+        # Each kind of c is the reciprocal of a linear function of the forward.
+        relative_slope = self.adjustment_slope / np.where(self.adjustment == 0.0, 1.0, self.adjustment)
+        return self._replace(forward=self.forward + move, adjustment=self.adjustment / (1.0 - move * relative_slope))
 
     def deviations(self, vols: Array) -> Array:
         """Roughly each rate's standard deviation at those vols."""

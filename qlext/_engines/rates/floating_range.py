@@ -30,7 +30,7 @@ def options_for_beta(bounds: FixingOptions, chosen: Array, forward: Array) -> Fi
 
 
 def _plain_values(options: RateOptions, move: Move) -> Array:
-    return options.values(options.read(move)).plain
+    return options.values(options.price(move)).plain
 
 
 @dataclasses.dataclass(slots=True, kw_only=True)

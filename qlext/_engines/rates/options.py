@@ -49,7 +49,7 @@ class Tails(NamedTuple):
     start_slope: Array  # of the smile
 
 
-class Reading(NamedTuple):
+class PricedOptions(NamedTuple):
     """The options in one market."""
 
     rates: AdjustedRates
@@ -136,7 +136,7 @@ class RateOptions:
         by_parity = depth * (0.5 * depth + side * (rates.forward[chosen] - laid_about - slide))
         return 2.0 * side * rates.adjustment[chosen] * (integral + by_parity)
 
-    def read(self, move: Move = NO_MOVE) -> Reading:
+    def price(self, move: Move = NO_MOVE) -> PricedOptions:
         options, rates = self.options, self._rates(move)
         smiles = self._smiles(rates, move)
         unadjusted = self._at_strikes(smiles, self._point(move), move)
@@ -145,25 +145,25 @@ class RateOptions:
             values = adjusted(values, options.side, options.strike, rates.forward, rates.adjustment)
         if (tails := self.tails) is not None:
             values.plain[tails.nodes.options] += self._tail_values(tails, tails.start, rates, smiles)
-        return Reading(rates, smiles, unadjusted, values)
+        return PricedOptions(rates, smiles, unadjusted, values)
 
-    def _beyond_cutoff(self, reading: Reading) -> tuple[Array, Array]:
+    def _beyond_cutoff(self, priced: PricedOptions) -> tuple[Array, Array]:
         """The unadjusted option that pays beyond the cutoff, and the adjusted one there on each option's own side."""
-        rates, (outward, own_side) = reading.rates, np.zeros((2, len(self.options.side)))
+        rates, (outward, own_side) = priced.rates, np.zeros((2, len(self.options.side)))
         cutoff = cutoff_rate(rates.forward, rates.adjustment)
         if (cutoffs := self.cutoffs) is not None:
             chosen = cutoffs.options
             side = -np.sign(rates.adjustment[chosen])
-            outward[chosen] = reading.smiles.of(chosen).option(side, cutoff[chosen], cutoffs.vols).plain
+            outward[chosen] = priced.smiles.of(chosen).option(side, cutoff[chosen], cutoffs.vols).plain
         if (tails := self.cutoff_tails) is not None:
             chosen = tails.nodes.options
-            own_side[chosen] = self._tail_values(tails, cutoff[chosen], rates, reading.smiles)
+            own_side[chosen] = self._tail_values(tails, cutoff[chosen], rates, priced.smiles)
         return outward, own_side
 
-    def _monotone_digitals(self, grids: SmileSamples, reading: Reading, digitals: Array, beyond: Array) -> Array:
-        chosen, strikes = grids.options, grids.strikes + reading.smiles.slide
-        forward, adjustment = reading.rates.forward[chosen], reading.rates.adjustment[chosen]
-        calls = reading.smiles.of(chosen).option(1.0, strikes, grids.vols).plain
+    def _monotone_digitals(self, grids: SmileSamples, priced: PricedOptions, digitals: Array, beyond: Array) -> Array:
+        chosen, strikes = grids.options, grids.strikes + priced.smiles.slide
+        forward, adjustment = priced.rates.forward[chosen], priced.rates.adjustment[chosen]
+        calls = priced.smiles.of(chosen).option(1.0, strikes, grids.vols).plain
         middles = 0.5 * (strikes[1:] + strikes[:-1])
         chances = (-np.diff(calls, axis=0) / np.diff(strikes, axis=0)).clip(0.0, 1.0)
         in_cells = adjusted(UnitValues(0.5 * (calls[1:] + calls[:-1]), chances), 1.0, middles, forward, adjustment)
@@ -173,30 +173,30 @@ class RateOptions:
         monotone = monotone_chances(self.options.strike[chosen], above, strikes, grids.vols, in_cells.digital)
         return np.where(monotone == above, digitals, np.where(is_call, monotone, 1.0 - monotone))
 
-    def repaired(self, reading: Reading) -> UnitValues:
+    def repaired(self, priced: PricedOptions) -> UnitValues:
         """With the density's factor floored at 0, and the digitals within [0, 1] and, under "clip", monotone."""
-        options, rates, values = self.options, reading.rates, reading.values
-        beyond, at_cutoff = self._beyond_cutoff(reading)
+        options, rates, values = self.options, priced.rates, priced.values
+        beyond, at_cutoff = self._beyond_cutoff(priced)
         if self.cutoffs is not None:
             values = floored(values, options.side, options.strike, rates.forward, rates.adjustment, beyond, at_cutoff)
         digitals = values.digital.clip(0.0, 1.0)
         if (grids := self.grids) is not None:
-            digitals[grids.options] = self._monotone_digitals(grids, reading, digitals[grids.options], beyond)
+            digitals[grids.options] = self._monotone_digitals(grids, priced, digitals[grids.options], beyond)
         return UnitValues(np.maximum(values.plain, 0.0), digitals)
 
-    def values(self, reading: Reading) -> UnitValues:
+    def values(self, priced: PricedOptions) -> UnitValues:
         """What the policy on arbitrage prices with."""
-        return self.repaired(reading) if self.clips else reading.values
+        return self.repaired(priced) if self.clips else priced.values
 
-    def beyond_bounds(self, reading: Reading) -> Array:
+    def beyond_bounds(self, priced: PricedOptions) -> Array:
         """About what each plain option would gain if its integral didn't stop."""
         missed = np.zeros(len(self.options.side))
         if (tails := self.tails) is not None:
             chosen, bound, vol = tails.nodes.options, tails.nodes.strikes[-1], tails.nodes.vols[-1]
-            side, rates = self.options.side[chosen], reading.rates
+            side, rates = self.options.side[chosen], priced.rates
             adjustment = rates.adjustment[chosen]
             start = side * np.maximum(side * bound, side * tails.start)
             has_density = 1.0 + adjustment * (start - rates.forward[chosen]) > 0.0
-            squared = reading.smiles.of(chosen).option(side, start, vol).squared_payoff()
+            squared = priced.smiles.of(chosen).option(side, start, vol).squared_payoff()
             missed[chosen] = side * adjustment * has_density * squared
         return missed

@@ -48,11 +48,13 @@ class SampledSmiles(NamedTuple):
     def marginals(self, forward_move: Numbers = 0.0, vol_move: Numbers = 0.0) -> RateMarginals:
         """Each smile moves with its forward."""
         rates = self.rates.moved(forward_move)
-        smiles, vols = self._smiles(rates, vol_move), self.vols
+        smiles, strikes, vols = self._smiles(rates, vol_move), self.strikes, self.vols
         if any_of(smiles.slide):
-            rows = zip(self.strikes, self.vols, smiles.slide, strict=True)
-            vols = np.array([np.interp(strikes - slide, strikes, own) for strikes, own, slide in rows])
-        return marginals(self.strikes, vols, smiles, rates.adjustment, self.bounds, self.floors_mean)
+            slide = np.reshape(smiles.slide, (-1, 1))
+            most = np.inf if rates.normal else 0.5 * (strikes + rates.shift[:, None])  # keeps each above the floor
+            strikes = strikes + slide.clip(-most, most)
+            vols = np.array(list(map(np.interp, strikes - slide, self.strikes, self.vols)))
+        return marginals(strikes, vols, smiles, rates.adjustment, self.bounds, self.floors_mean)
 
     def beyond_upper_bound(self) -> Array:
         """About what each mean would gain if its integral didn't stop there."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qlext._engines.rates.coupons import ROUNDING, RateCoupons
-from qlext._engines.rates.options import FORWARD_STEP, NO_MOVE, Move, RateOptions, Reading
+from qlext._engines.rates.options import FORWARD_STEP, NO_MOVE, Move, PricedOptions, RateOptions
 from qlext._market.dates import iso
 from qlext._market.smile import arbitrage_at
 from qlext.formulas._arrays import Array, any_of
@@ -50,25 +50,25 @@ class SingleRateCoupons(RateCoupons):
             return np.maximum(paid, self._least_paid())
         return paid
 
-    def _paid(self, reading: Reading, move: Move) -> Array:
-        return self._combined(self.on_rates.values(reading), self.on_rates.clips)
+    def _paid(self, priced: PricedOptions, move: Move) -> Array:
+        return self._combined(self.on_rates.values(priced), self.on_rates.clips)
 
     def paid(self, move: Move = NO_MOVE) -> Array:
         """Each option's expected payment, per unit accrued."""
         with np.errstate(all="ignore"):
-            return self._paid(self.on_rates.read(move), move)
+            return self._paid(self.on_rates.price(move), move)
 
-    def _smile_findings(self, reading: Reading) -> list[str]:
+    def _smile_findings(self, priced: PricedOptions) -> list[str]:
         options, collapsed = self.options, self.on_rates.point.collapsed
-        is_broken = (reading.unadjusted.is_arbitrage | collapsed) & (options.cash != 0.0)
+        is_broken = (priced.unadjusted.is_arbitrage | collapsed) & (options.cash != 0.0)
         findings = []
         for i in np.flatnonzero(is_broken).tolist():
-            found = arbitrage_at(options.strike[i], options.fixing.item(i), reading.unadjusted.implied[i], collapsed[i])
+            found = arbitrage_at(options.strike[i], options.fixing.item(i), priced.unadjusted.implied[i], collapsed[i])
             findings.append(f"{self._coupon_name(i)}, {found}")
         return findings
 
-    def _range_findings(self, reading: Reading) -> list[str]:
-        options, digitals, findings = self.options, reading.values.digital, []
+    def _range_findings(self, priced: PricedOptions) -> list[str]:
+        options, digitals, findings = self.options, priced.values.digital, []
         uppers = options.upper_bounds
         for i in uppers[digitals[uppers] > digitals[uppers - 1] + _RANGE_ROUNDING].tolist() if len(uppers) else ():
             findings.append(
@@ -77,13 +77,13 @@ class SingleRateCoupons(RateCoupons):
             )
         return findings
 
-    def _density_findings(self, reading: Reading) -> list[str]:
+    def _density_findings(self, priced: PricedOptions) -> list[str]:
         """Where a negative density moves the price, each fixing that it moves, the worst first."""
-        rates, options = reading.rates, self.options
+        rates, options = priced.rates, self.options
         if not any_of(rates.adjustment) and (rates.normal or not any_of(options.plain < 0.0)):
             return []
-        repaired = self._combined(self.on_rates.repaired(reading), repairs=True)
-        change = repaired - self._combined(reading.values, repairs=False)
+        repaired = self._combined(self.on_rates.repaired(priced), repairs=True)
+        change = repaired - self._combined(priced.values, repairs=False)
         if not self._moves_price(change, repaired, _MATERIAL_SHARE):
             return []
         findings = []
@@ -96,14 +96,14 @@ class SingleRateCoupons(RateCoupons):
 
     def paid_in_scenario(self, scenario: int) -> Array:
         move = Move(vol=np.ravel(self.vol_shift).item(scenario))
-        reading = self.on_rates.read(move)
-        paid = self._paid(reading, move)
+        priced = self.on_rates.price(move)
+        paid = self._paid(priced, move)
         if self.policy != "clip" and self._reports_in(scenario):
-            findings = self._smile_findings(reading) or self._range_findings(reading) or self._density_findings(reading)
+            findings = self._smile_findings(priced) or self._range_findings(priced) or self._density_findings(priced)
             if findings:
                 self._report(findings, "price on a distribution without negative probabilities")
         if scenario == 0 and self.on_rates.tails is not None and self.on_rates.has_default_bounds:
-            self._check_bounds(self.options.plain * self.on_rates.beyond_bounds(reading), paid)
+            self._check_bounds(self.options.plain * self.on_rates.beyond_bounds(priced), paid)
         return paid
 
     def _formula_amounts(self) -> tuple[Array, Array]:
@@ -133,7 +133,7 @@ class SingleRateCoupons(RateCoupons):
     def readings(self) -> dict[str, Array]:
         on_rates = self.on_rates
         with np.errstate(all="ignore"):
-            unadjusted = on_rates.read().unadjusted
+            unadjusted = on_rates.price().unadjusted
             plain_per_digital, cash_per_digital = on_rates.amounts(plain=0.0, cash=1.0)
             _, digitals = self._formula_amounts()
             return {

@@ -92,10 +92,13 @@ def _knots(rates: Array, masses: Array) -> tuple[Array, Array]:
     return np.hstack([tail_rates, edges, rates[:, -1:]]), scipy.special.ndtri(below)
 
 
-def _unfloored_mean(rates: Array, masses: Array, forward: Array, adjustment: Array, bounds: Array) -> Array:
-    """The forward plus c times the variance, of which the options beyond the bounds give none."""
-    beyond = rates - rates.clip(bounds[:, :1], bounds[:, 1:])
-    return forward[:, 0] + adjustment * (masses * ((rates - forward) ** 2 - beyond**2)).sum(axis=1)
+def _quoted_variance(strikes: Array, options: Array, forward: Array, bounds: Array) -> Array:
+    """Twice the integral of the out-of-the-money ``options`` between the bounds, before any repair."""
+    calls = options + np.maximum(forward - strikes, 0.0)
+    edges = strikes.clip(bounds[:, :1], bounds[:, 1:])
+    middles = 0.5 * (edges[:, 1:] + edges[:, :-1])
+    at_middles = calls[:, :-1] + (middles - strikes[:, :-1]) * np.diff(calls) / np.diff(strikes)
+    return 2.0 * (at_middles * np.diff(edges)).sum(axis=1) - (forward[:, 0] - edges[:, 0]) ** 2
 
 
 def marginals(
@@ -103,8 +106,9 @@ def marginals(
 ) -> RateMarginals:
     """Each has the mean that its rate has when it is priced alone.
 
-    ``bounds`` has a pair for each fixing, where that rate's integrals over strikes stop. A copula needs the density's
-    factor floored at 0. Unless it ``floors_mean`` as well, each distribution is then shifted back to its mean.
+    ``bounds`` has a pair for each fixing, where that rate's integrals over strikes stop. A copula needs the smile
+    repaired and the density's factor floored at 0. Each distribution is then shifted to undo what that did to its
+    mean, apart from the flooring if it ``floors_mean``.
     """
     forward = smiles.forward[:, None]
     outward = np.where(strikes > forward, 1.0, -1.0)
@@ -112,7 +116,8 @@ def marginals(
     masses, repair = _repaired_masses(strikes, options, forward)
     rates, masses = _with_upper_tail(strikes, masses, options[:, -1:], forward)
     rates -= (masses * rates).sum(axis=1, keepdims=True) - forward  # what a repair at the ends has cost
-    unfloored_mean = _unfloored_mean(rates, masses, forward, adjustment, bounds)
+    beyond_bounds = rates - rates.clip(bounds[:, :1], bounds[:, 1:])
+    repaired_variance = (masses * ((rates - forward) ** 2 - beyond_bounds**2)).sum(axis=1)
 
     def density_factor(rate: Array) -> Array:
         return np.maximum(1.0 + adjustment[:, None] * (rate - forward), 0.0)
@@ -122,10 +127,11 @@ def marginals(
         rates = _scaled_beyond(rates, masses, factors, side, bound, density_factor(bound))
     masses *= factors
     masses /= masses.sum(axis=1, keepdims=True)
-    floored_mean = (masses * rates).sum(axis=1)
-    mean = floored_mean if floors_mean else unfloored_mean
-    knots, scores = _knots(rates + (mean - floored_mean)[:, None], masses)
-    return RateMarginals(rates=knots, scores=scores, mean=mean, repair=repair, flooring=floored_mean - unfloored_mean)
+    found_mean = (masses * rates).sum(axis=1)
+    flooring = found_mean - (smiles.forward + adjustment * repaired_variance)
+    mean = smiles.forward + adjustment * _quoted_variance(strikes, options, forward, bounds) + floors_mean * flooring
+    knots, scores = _knots(rates + (mean - found_mean)[:, None], masses)
+    return RateMarginals(rates=knots, scores=scores, mean=mean, repair=repair, flooring=flooring)
 
 
 class CopulaSpread:
