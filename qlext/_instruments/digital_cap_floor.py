@@ -46,6 +46,8 @@ class CapTerms(RateTerms):
         if self._last is None or self._last.leg is not leg:
             self._last = UnpaidCoupons(
                 periods=leg.periods,
+                positions=leg.positions,
+                payment=leg.payment,
                 accrued=leg.accrued,
                 certain=np.zeros(len(leg.periods)),
                 options=self._options(leg),

@@ -123,7 +123,7 @@ class RangeTerms(RateTerms):
         periods = [period for period in self.periods if period.is_due(settled, today)]
         if self.floating is not None:
             periods = list(self.floating.unpaid(settled, today).periods)
-        if self._last is None or [p.position for p in self._last.periods] != [p.position for p in periods]:
+        if self._last is None or self._last.positions != [period.position for period in periods]:
             self._last = self._build(periods)
         return self._last
 
@@ -161,6 +161,8 @@ class RangeTerms(RateTerms):
         has_no_lower = [self._bounds[period.position][0] == -math.inf for period in periods]
         return UnpaidCoupons(
             periods=periods,
+            positions=[period.position for period in periods],
+            payment=np.array([period.payment for period in periods], int),
             accrued=np.array(
                 [period.nominal * period.accrual if self.floating else period.native.amount() for period in periods]
             ),

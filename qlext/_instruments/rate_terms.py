@@ -48,6 +48,8 @@ class FixingOptions(NamedTuple):
 
 class UnpaidCoupons(NamedTuple):
     periods: Sequence[Accrual]
+    positions: list[int]  # theirs, in the leg
+    payment: Array
     accrued: Array  # nominal times accrual, and times any fixed rate
     certain: Array  # the share of that which is paid whatever the rates
     options: FixingOptions

@@ -5,6 +5,7 @@ A digital is the strike derivative of a caplet along its smile (Breeden and Litz
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -79,7 +80,7 @@ class CapPricer(RatePricer):
         now = today()
         if leg is None:
             forward = index.rates(options.fixing)
-            periods = list(map(index.period, options.fixing.tolist()))
+            periods = list(map(functools.cache(index.period), options.fixing.tolist()))
         elif self.is_linear:
             forward = np.array([coupon.unadjusted(now) for coupon in leg.coupons])
             periods = [coupon.own_period() for coupon in leg.coupons]

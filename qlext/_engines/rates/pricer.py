@@ -95,9 +95,9 @@ class RatePricer(Pricer[RateTerms, RateTerms, Any]):
             )
 
     def discounted(self, unpaid: UnpaidCoupons) -> DiscountedCoupons:
-        discount = self.curve.discounts(np.array([period.payment for period in unpaid.periods], int))
+        discount = self.curve.discounts(unpaid.payment)
         return DiscountedCoupons(
-            positions=[period.position for period in unpaid.periods],
+            positions=unpaid.positions,
             discount=discount,
             annuity=unpaid.accrued * discount,
             certain=unpaid.certain,
