@@ -229,6 +229,25 @@ def test_a_process_pool_gives_identical_results(small_jobs):
         assert np.array_equal(modelled.scenario_values(spot=0.1, executor=pool), modelled.scenario_values(spot=0.1))
 
 
+def test_a_job_that_an_executor_loses_is_sent_again_once():
+    class Lossy(concurrent.futures.Executor):
+        def __init__(self, losses):
+            self.losses = losses
+
+        def submit(self, job, *arguments):
+            future, self.losses = concurrent.futures.Future(), self.losses - 1
+            if self.losses >= 0:
+                future.set_exception(OSError("the worker is gone"))
+            else:
+                future.set_result(job(*arguments))
+            return future
+
+    book = qlext.Book(World().trades)
+    assert np.array_equal(book.scenario_totals(**SHOCKS, executor=Lossy(1)), book.scenario_totals(**SHOCKS))
+    with pytest.raises(OSError, match="gone"):
+        book.scenario_totals(**SHOCKS, executor=Lossy(2))
+
+
 def test_a_dask_cluster_survives_losing_a_worker(small_jobs):
     distributed = pytest.importorskip("distributed")
     book, killed = qlext.Book(World().trades * 12), []

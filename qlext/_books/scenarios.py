@@ -1,6 +1,7 @@
 """Turns a book and its shocks into jobs on plain arrays, and runs them here or on an executor."""
 
 import collections
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
@@ -79,6 +80,19 @@ def evaluate(job: Job, quantities: Array, scenarios: int, total: bool) -> Outcom
     return (values * quantities).sum(axis=1) if total else values * quantities
 
 
+class _Submitted:
+    """A job that an executor has. It is sent again once if it fails there, as one whose worker dies can under Dask."""
+
+    def __init__(self, submit: Callable[[], Future[Outcome]]) -> None:
+        self._submit = submit
+        self.future = submit()
+
+    def result(self) -> Outcome:
+        if self.future.exception() is not None:
+            self.future = self._submit()
+        return self.future.result()
+
+
 def run(
     work: Iterable[tuple[Any, Job, Array]],
     evaluate: Callable[[Job, Array], Outcome],
@@ -86,13 +100,13 @@ def run(
     take: Callable[[Any, Outcome], None],
 ) -> None:
     """Hand each job's outcome to ``take``, in order, so that sums don't depend on where the work ran."""
-    waiting: collections.deque[tuple[Array, Outcome | Future[Outcome]]] = collections.deque()
+    waiting: collections.deque[tuple[Array, Outcome | _Submitted]] = collections.deque()
 
     def take_ready(most_waiting: int) -> None:
         while waiting:
             places, outcome = waiting[0]
-            if not isinstance(outcome, np.ndarray | Exception):
-                if len(waiting) <= most_waiting and not outcome.done():
+            if isinstance(outcome, _Submitted):
+                if len(waiting) <= most_waiting and not outcome.future.done():
                     return
                 outcome = outcome.result()
             waiting.popleft()
@@ -101,12 +115,12 @@ def run(
     try:
         for places, job, quantities in work:
             if executor is not None and isinstance(job, Record) and (shipped := job.for_shipping()) is not None:
-                waiting.append((places, executor.submit(evaluate, shipped, quantities)))
+                waiting.append((places, _Submitted(functools.partial(executor.submit, evaluate, shipped, quantities))))
             else:
                 waiting.append((places, evaluate(job, quantities)))
             take_ready(_IN_FLIGHT)
         take_ready(0)
     finally:
         for _, outcome in waiting:
-            if not isinstance(outcome, np.ndarray | Exception):
-                outcome.cancel()
+            if isinstance(outcome, _Submitted):
+                outcome.future.cancel()
