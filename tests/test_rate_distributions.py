@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from market_data import needs_market
 from scipy import optimize, stats
 from support import CALL, DAYS, PUT, TODAY, flat_curve
-from test_digital_caps import TARGET, digital, eur_normal, schedule
+from test_digital_caps import TARGET, digital, eur_normal, schedule, sofr
 from test_swap_rates import KAPPA, eur, handle, needs_spreads
 
 import qlext
@@ -195,6 +195,19 @@ def test_clipped_digitals_fall_with_the_strike_on_real_quotes():
         market.engine(on_arbitrage="clip"),
     )
     assert np.diff([digital(leg, engine, strike=k).NPV() for k in np.arange(-0.03, 0.08, 5e-4)]).max() <= 1e-9
+
+
+@needs_market
+def test_clipping_needs_no_vol_far_from_the_strike():
+    index, curve, vols = sofr()
+    vols.enableExtrapolation()
+    today, calendar = ql.Settings.instance().evaluationDate, index.fixingCalendar()
+    for date in calendar.businessDayList(today - 50, today - 1):
+        index.addFixing(date, 0.053, True)
+    leg = ql.OvernightLeg([1.0], schedule(1, "3M", calendar.adjust(today - 40), calendar), index)[:1]
+    engines = (qlext.DigitalCapFloorEngine(curve, vols, on_arbitrage=way) for way in ("raise", "clip"))
+    quoted, clipped = (digital(leg, engine, strike=0.053).NPV() for engine in engines)
+    assert clipped == pytest.approx(quoted, rel=1e-12)
 
 
 def test_clipping_leaves_a_valid_smile_alone():

@@ -1,5 +1,10 @@
-"""Reads what options on a rate need of its smile besides the vol at the strike."""
+"""Reads what options on a rate need of its smile besides the vol at the strike.
 
+A surface may have no valid vol far from the money. That is an error for a plain option, whose integral needs it. For
+a digital, the rate is just taken not to go there.
+"""
+
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
@@ -26,8 +31,8 @@ _LEAST_STD_DEV = 1e-9  # keeps a grid's strikes apart where the vol is 0
 # These were chosen by experiment.
 _FURTHEST_CUTOFF = 40.0  # in deviations; no wing reaches a rate beyond this
 _NEAR_CUTOFF = 0.01  # a strike this near to it may be beyond it after a Greek's move
-_CELLS, _REACH = 160, 8.0  # of the strikes on which digitals are made monotone; the reach is in deviations
-_FLAT_CHECK = 16  # a smile is taken for flat if it is so at every so many of those strikes
+_CELLS, _REACH = 200, 30.0  # of the strikes on which digitals are made monotone; the reach is in deviations
+_FLAT_CHECK = 20  # a smile is taken for flat if it is so at every so many of those strikes
 _NO_LAST_QUOTE = 1e3  # a smile whose strikes go on to this rate has no wing
 
 
@@ -56,6 +61,13 @@ def bounds_for(given: RateBounds | None, normal: bool, shift: float, forward: fl
     return low if normal else max(low, _LOWEST_MULTIPLE * shifted - shift), high
 
 
+def _vol_or_zero(smile: QuotedSmile, strike: float) -> float:
+    try:
+        return smile.vols(np.array([min(max(strike, smile.low), smile.high)])).item()
+    except PricingError:
+        return 0.0
+
+
 def vols_within_quotes(smile: QuotedSmile, strikes: Array) -> Array:
     """A strike beyond the quotes gets the last one's vol, which is only a placeholder for the wing."""
     distinct, where = np.unique(strikes.clip(smile.low, smile.high), return_inverse=True)
@@ -80,8 +92,10 @@ def read_last_quotes(rates: AdjustedRates, smiles: Mapping[int, QuotedSmile]) ->
             strike, floor = smile.high if side > 0.0 else smile.low, -math.inf if rates.normal else -rates.shift.item(i)
             if abs(strike) < _NO_LAST_QUOTE and strike > floor and rates.root_time[i]:
                 inward = -side * RELATIVE_STEP * min(smile.high - smile.low, strike - floor, _UPPER_BOUND / 100.0)
-                vol, inner_vol = smile.vols(np.array([strike, strike + inward])).tolist()
-                last.strike[i], last.vol[i], last.slope[i] = strike, vol, (inner_vol - vol) / inward if inward else 0.0
+                with contextlib.suppress(PricingError):
+                    vol, inner_vol = smile.vols(np.array([strike, strike + inward])).tolist()
+                    last.strike[i], last.vol[i] = strike, vol
+                    last.slope[i] = (inner_vol - vol) / inward if inward else 0.0
         if np.isfinite(last.strike).any():
             found.append(last)
     return found
@@ -113,9 +127,7 @@ class _Reader:
 
     def cutoffs(self, chosen: Array, rate: Array) -> SmileSamples | None:
         which = np.flatnonzero(chosen)
-        smiles = {i: self.smile(i) for i in which.tolist()}
-        inside = [np.array([min(max(rate.item(i), smile.low), smile.high)]) for i, smile in smiles.items()]
-        vols = [smile.vols(strike).item() for smile, strike in zip(smiles.values(), inside, strict=True)]
+        vols = [_vol_or_zero(self.smile(i), rate.item(i)) for i in which.tolist()]
         return SmileSamples(which, rate[which], np.array(vols)) if vols else None
 
     def grids(self, chosen: Array) -> SmileSamples | None:
@@ -141,9 +153,23 @@ def _grid(smile: QuotedSmile, centre: BlackInputs) -> tuple[Array, Array] | None
     low, high = max(centre.strike_at(-reach), smile.low, low), min(centre.strike_at(reach), smile.high, high)
     if not low < high or centre.std_dev <= _LEAST_STD_DEV:
         return None
-    places = np.linspace(centre.coordinate(low), centre.coordinate(high), _CELLS + 1)
-    strikes = centre.strike_at(places).clip(low, high)
-    return (strikes, smile.vols(strikes)) if np.ptp(smile.vols(strikes[::_FLAT_CHECK])) else None
+    strikes = _spanning(centre, low, high)
+    try:
+        return (strikes, smile.vols(strikes)) if np.ptp(smile.vols(strikes[::_FLAT_CHECK])) else None
+    except PricingError:
+        has_vol = np.array([_vol_or_zero(smile, strike) > 0.0 for strike in strikes.tolist()])
+    # Keep the run of strikes about the forward that have vols.
+    too_low = strikes[~has_vol & (strikes < centre.forward)].max(initial=-np.inf)
+    too_high = strikes[~has_vol & (strikes >= centre.forward)].min(initial=np.inf)
+    valid = strikes[(too_low < strikes) & (strikes < too_high)]
+    if len(valid) < 2:
+        return None
+    strikes = _spanning(centre, valid[0], valid[-1])
+    return strikes, smile.vols(strikes)
+
+
+def _spanning(centre: BlackInputs, low: float, high: float) -> Array:
+    return centre.strike_at(np.linspace(centre.coordinate(low), centre.coordinate(high), _CELLS + 1)).clip(low, high)
 
 
 def _reaches_cutoff(rates: AdjustedRates, vols: Array, cutoff: Array) -> Array:
