@@ -251,6 +251,21 @@ def test_a_spread_joins_those_same_densities():
         assert unit(leg, engine, "plain", CALL, strike) == pytest.approx(expected, abs=5e-6)
 
 
+@needs_spreads
+@pytest.mark.parametrize("kind", [ql.Normal, ql.ShiftedLognormal])
+def test_a_spread_without_vol_is_certain(kind):
+    market = Cube(vol=0.0)
+    vols = ql.ConstantSwaptionVolatility(0, TARGET, ql.Following, handle(market.vol), DAYS, kind)
+    engine = qlext.LinearTsrEngine(market.discount, vols, KAPPA, correlation=0.85)
+    leg = ql.CmsSpreadLeg([1.0], one_year(5), ql.SwapSpreadIndex("s", market.swap(10), market.swap(2)), DAYS)
+    assert [unit(leg, engine, "cash", side, -0.01) for side in (CALL, PUT)] == pytest.approx([1.0, 0.0], abs=1e-12)
+    annuity, cap = digital(leg, engine, "cash", CALL, -0.01), digital(leg, engine, "plain", CALL, -0.01)
+    assert [cap.delta1(), cap.delta2(), cap.vega()] == pytest.approx([annuity.NPV(), -annuity.NPV(), 0.0], abs=2e-3)
+    certain = annuity.NPV()
+    market.vol.setValue(0.008)
+    assert qlext.Book([annuity]).scenario_totals(vol=[-0.008]).item() == pytest.approx(certain, rel=1e-9)
+
+
 def test_default_bounds_warn_where_they_move_a_price_by_a_percent():
     market = Cube()
     for vol, is_cut in ((0.25, False), (0.33, True), (0.4, True)):

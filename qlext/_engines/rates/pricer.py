@@ -97,10 +97,7 @@ class RatePricer(Pricer[RateTerms, RateTerms, Any]):
     def discounted(self, unpaid: UnpaidCoupons) -> DiscountedCoupons:
         discount = self.curve.discounts(unpaid.payment)
         return DiscountedCoupons(
-            positions=unpaid.positions,
-            discount=discount,
-            annuity=unpaid.accrued * discount,
-            certain=unpaid.certain,
+            positions=unpaid.positions, discount=discount, annuity=unpaid.accrued * discount, certain=unpaid.certain
         )
 
     @abstractmethod

@@ -24,6 +24,7 @@ _GAMMA_STEPS = 4.0  # in forward steps
 _VOL_STEP = 0.01  # of the at-the-money vol
 _CORRELATION_STEP = 0.02  # of the room, which is 1 - |correlation|
 _LEAST_ROOM = 0.01
+_LEAST_FORWARD_STEP, _LEAST_VOL_STEP = 1e-6, 1e-9  # for a rate without vol
 
 
 class SampledSmiles(NamedTuple):
@@ -155,8 +156,9 @@ class SpreadCoupons(RateCoupons):
 
         room = np.maximum(1.0 - abs(self.correlation), _LEAST_ROOM)
         step = _FORWARD_STEP * np.sqrt(room) * np.minimum(self.legs[0].deviations(), self.legs[1].deviations())
+        step = np.maximum(step, _LEAST_FORWARD_STEP)
         for leg in (0, 1):
-            vol_step = _VOL_STEP * self.legs[leg].at_the_money
+            vol_step = np.maximum(_VOL_STEP * self.legs[leg].at_the_money, _LEAST_VOL_STEP)
             across_forwards = with_one_moved(leg, forward_move=step) - with_one_moved(leg, forward_move=-step)
             across_vols = with_one_moved(leg, vol_move=vol_step) - with_one_moved(leg, vol_move=-vol_step)
             risk[f"delta{leg + 1}"] = self._per(2.0 * step, across_forwards)

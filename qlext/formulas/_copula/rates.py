@@ -24,6 +24,7 @@ _NODES, _WEIGHTS = legendre(48)  # for a plain option's integral of digitals
 _CORE_OF_REACH, _CORE_OF_BODY, _LEAST_CORE = 0.005, 0.015, 1e-7  # how near the strike those nodes are evenly spaced
 
 _LAST_SCORE = 6.0  # a normal variable is beyond this with a chance of 1e-9
+_WIDEST_CELL = 0.5  # in score
 _TAIL = 21.0 * np.linspace(0.0, 1.0, 33)[1:] ** 2  # an exponential variable's knots, out to about the same chance
 _TAIL_SHARES = -np.diff(np.exp(-_TAIL), prepend=1.0)
 _TAIL_MIDDLES = _TAIL - 0.5 * np.diff(_TAIL, prepend=0.0)
@@ -134,6 +135,14 @@ def marginals(
     return RateMarginals(rates=knots, scores=scores, mean=mean, repair=repair, flooring=flooring)
 
 
+def _subdivided(scores: Array, terms: Array) -> tuple[Array, Array]:
+    """The same knots, with more between any whose scores are far apart."""
+    pieces = np.maximum(np.ceil(np.diff(scores) / _WIDEST_CELL), 1.0).astype(int)
+    places = np.cumsum(np.append(0.0, np.repeat(1.0 / pieces, pieces)))
+    knots = np.arange(len(scores))
+    return np.interp(places, knots, scores), np.interp(places, knots, terms)
+
+
 class CopulaSpread:
     """``gearings[0] * first + gearings[1] * second``, for one row of each."""
 
@@ -147,6 +156,8 @@ class CopulaSpread:
         inside = slice(max(scores.searchsorted(-_LAST_SCORE) - 1, 0), scores.searchsorted(_LAST_SCORE) + 1)
         self._second_scores = scores[inside].clip(-_LAST_SCORE, _LAST_SCORE)
         self._second_terms = second_gearing * second.rates[row, inside]
+        if np.diff(self._second_scores).max(initial=0.0) > _WIDEST_CELL:  # a rate with next to no vol
+            self._second_scores, self._second_terms = _subdivided(self._second_scores, self._second_terms)
         below = scipy.special.ndtr(self._second_scores)
         below[0], below[-1] = 0.0, 1.0
         self._cell_chances = np.diff(below)
