@@ -22,7 +22,7 @@ def timing_adjustment(
     """The slope in the rate of ln P(payment) / P(end), where the curve is flat at that deposit rate."""
 
     def log_ratio(rate: float) -> float:
-        growth = ql.InterestRate(rate, day_counter, ql.Simple, ql.Annual).compoundFactor(start, end)
+        growth = ql.InterestRate(rate, day_counter, ql.Simple, ql.Annual).compoundFactor(start, end, start, end)
         return math.log(growth) * (end - payment) / (end - start)
 
     return (log_ratio(forward + _BASIS_POINT) - log_ratio(forward - _BASIS_POINT)) / (2.0 * _BASIS_POINT)

@@ -1,29 +1,43 @@
 """A rate's forward or past fixing, and the period that it is for."""
 
+import itertools
+
 import QuantLib as ql
 
-from qlext._validation.rates.trade import Observation
+from qlext._validation.rates.trade import Observation, today
+
+
+def _is_published(index: ql.InterestRateIndex, fixing: ql.Date) -> bool:
+    return fixing < today() or (fixing == today() and index.hasHistoricalFixing(fixing))
 
 
 def index_forward(index: ql.InterestRateIndex, fixing: ql.Date) -> float:
-    return index.fixing(fixing)
+    """An overnight swap index's own ``fixing()`` forecasts a vanilla swap, so that one asks its swap."""
+    overnight = ql.as_overnight_swap_index(index) if isinstance(index, ql.SwapIndex) else None
+    if overnight is None or _is_published(index, fixing):
+        return index.fixing(fixing)
+    return overnight.underlyingSwap(fixing).fairRate()
+
+
+def _require_every_past_fixing(coupon: ql.OvernightIndexedCoupon) -> None:
+    """Telescopic dates leave days out. Once those have begun to fix, QuantLib's own rate for the coupon is wrong."""
+    index, fixings = coupon.index(), coupon.fixingDates()
+    for fixing, (start, end) in zip(fixings, itertools.pairwise(coupon.valueDates()), strict=True):
+        if _is_published(index, fixing) and index.fixingCalendar().advance(start, 1, ql.Days) < end:
+            raise RuntimeError(f"a coupon's dates leave out the fixings that follow {fixing.ISO()}")
 
 
 def coupon_forward(coupon: ql.FloatingRateCoupon) -> float:
     """As ``ql.Cap`` takes it, with any shift by the coupon's pricer."""
+    if (overnight := ql.as_overnight_indexed_coupon(coupon)) is not None:
+        _require_every_past_fixing(overnight)
     return coupon.adjustedFixing()
 
 
 def unadjusted_forward(observation: Observation) -> float:
-    """An Ibor or overnight rate's forward under its own measure."""
+    """An Ibor or overnight rate's forward under its own measure, over the rate's period and not the coupon's."""
     if observation.overnight is not None:
         return coupon_forward(observation.overnight)  # its pricer only compounds or averages
-    if observation.coupon is not None:
-        try:
-            return observation.coupon.indexFixing()
-        except RuntimeError as error:
-            if "pricer" not in str(error):  # an Ibor coupon asks its pricer for its dates, and needn't have one
-                raise
     return index_forward(observation.index, observation.fixing)
 
 

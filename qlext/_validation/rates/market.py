@@ -1,14 +1,16 @@
 """A rate engine's market, from the arguments that the user gave it."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 import QuantLib as ql
 
-from qlext._validation.rates import adjustments, forwards, smiles
+from qlext._validation.rates import adjustments, floating, forwards, smiles
 from qlext._validation.rates.rate import UnfixedRate
-from qlext._validation.rates.trade import Observation, RateTrade
+from qlext._validation.rates.trade import Observation, RateTrade, own_fixing
+from qlext._validation.rates.variance import OvernightQuotes
 
 
 def _handle(given: Any, handle_class: type) -> Any:
@@ -31,7 +33,7 @@ class Valuation(NamedTuple):
     """A trade on a market."""
 
     known_value: float  # of all that no longer depends on a vol
-    known_size: float  # the same without signs, which sets its rounding
+    known_error: float  # how far that may be off
     uncertain: list[UnfixedObservation]
 
 
@@ -49,19 +51,37 @@ class RateMarket:
         """Empty if the observation has no variance left."""
         raise NotImplementedError
 
+    def _coupon_rate(self, coupon: ql.FloatingRateCoupon | None) -> floating.CouponRate:
+        """What multiplies an amount: a floating range accrual's own rate, and otherwise 1."""
+        if coupon is None:
+            return floating.CouponRate(mean=1.0, error=0.0, gearing=0.0, variance=0.0)
+        observation = own_fixing(coupon)
+        if rates := self.rates(observation):
+            return floating.unfixed_coupon_rate(rates[0], coupon.gearing(), coupon.spread())
+        fixed = coupon.gearing() * self.forward(observation) + coupon.spread()
+        return floating.CouponRate(mean=fixed, error=0.0, gearing=0.0, variance=0.0)
+
     def read(self, trade: RateTrade) -> Valuation:
-        known = [amount * self.curve.discount(date) for date, amount in trade.fixed_payments]
-        uncertain = []
-        for observation in trade.observations:
-            annuity = observation.amount * self.curve.discount(observation.payment)
-            if not annuity:
-                continue
-            if rates := self.rates(observation):
-                uncertain.append(UnfixedObservation(observation, annuity, rates))
-            else:
-                fixing = self.forward(observation)
-                known += [annuity * observation.payoff(option, fixing) for option in observation.options]
-        return Valuation(known_value=sum(known), known_size=sum(map(abs, known)), uncertain=uncertain)
+        known, uncertain, error = [], [], 0.0
+        for payment in trade.payments:
+            annuity, coupon_rate = payment.amount * self.curve.discount(payment.date), self._coupon_rate(payment.pays)
+            known.append(annuity * coupon_rate.mean)
+            error += abs(annuity) * coupon_rate.error
+        for _, group in itertools.groupby(trade.observations, key=lambda observation: id(observation.pays)):
+            observations = list(group)
+            coupon_rate = self._coupon_rate(observations[0].pays)
+            for observation in observations:
+                annuity = observation.amount * self.curve.discount(observation.payment)
+                if not annuity:
+                    continue
+                error += abs(annuity) * coupon_rate.error
+                if not (rates := self.rates(observation)):
+                    paid = (observation.payoff(option, self.forward(observation)) for option in observation.options)
+                    known += [annuity * coupon_rate.mean * payoff for payoff in paid]
+                    continue
+                options = floating.paying(coupon_rate, observation.options, rates[0])
+                uncertain.append(UnfixedObservation(observation._replace(options=options), annuity, rates))
+        return Valuation(known_value=sum(known), known_error=error + 1e-12 * sum(map(abs, known)), uncertain=uncertain)
 
 
 class CapletMarket(RateMarket):
@@ -72,7 +92,8 @@ class CapletMarket(RateMarket):
         self.vols = arguments["volatility"]
         if not isinstance(self.vols, ql.SmileSection):
             self.vols = _handle(self.vols, ql.OptionletVolatilityStructureHandle)
-        self.decays: bool = arguments["overnight_variance"] == "decaying"
+        decays = arguments["overnight_variance"] == "decaying"
+        self.quotes = OvernightQuotes(decays=decays, tenor=arguments.get("overnight_tenor"))
         self.changes_measure: bool = is_range_accrual or arguments["timing"] == "linear"
 
     def forward(self, observation: Observation) -> float:
@@ -80,15 +101,9 @@ class CapletMarket(RateMarket):
             return forwards.unadjusted_forward(observation)
         return forwards.coupon_forward(observation.coupon)
 
-    def decay_start(self, observation: Observation) -> ql.Date:
-        """The date from which the rate's vol fades. If it never does, that is its fixing date."""
-        if self.decays and observation.overnight is not None:
-            return observation.overnight.fixingDates()[0]
-        return observation.fixing
-
     def rates(self, observation: Observation) -> list[UnfixedRate]:
         read = smiles.section_smile if isinstance(self.vols, ql.SmileSection) else smiles.surface_smile
-        smile = read(self.vols, self.decay_start(observation), observation.fixing)
+        smile = read(self.vols, observation, self.quotes)
         if smile is None:
             return []
         forward = self.forward(observation)
@@ -100,7 +115,7 @@ class CapletMarket(RateMarket):
             day_counter = observation.index.dayCounter()
             return adjustments.timing_adjustment(forward, day_counter, start, end, observation.payment)
 
-        return [UnfixedRate(forward, smile, adjustment)]
+        return [UnfixedRate(forward, smile, adjustment, floors_factor=self.clips)]
 
 
 def _swap_indexes(index: ql.InterestRateIndex) -> list[tuple[float, ql.SwapIndex]]:
@@ -149,5 +164,5 @@ class SwaptionMarket(RateMarket):
                 mean_reversion=self.mean_reversion,
                 day_counter=self.vols.dayCounter(),
             )
-            rates.append(UnfixedRate(forward, smile, adjustment, self._bounds))
+            rates.append(UnfixedRate(forward, smile, adjustment, self._bounds, floors_factor=self.clips))
         return rates

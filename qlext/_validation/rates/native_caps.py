@@ -17,12 +17,20 @@ def takes_every_coupon(valuation: Valuation) -> bool:
     return all(fixing.observation.gearing > 0.0 and fixing.annuity > 0.0 for fixing in valuation.uncertain)
 
 
+def _is_read_as_quoted(market: CapletMarket, fixing: UnfixedObservation, strike: float) -> bool:
+    """Whether the rate has the surface's own vol and time at its fixing date, as QuantLib's cap engines assume."""
+    date, smile = fixing.observation.fixing, fixing.rates[0].smile
+    return smile.time == market.vols.timeFromReference(date) and smile.vol(strike) == market.vols.volatility(
+        date, strike
+    )
+
+
 def _native_vols(
     market: CapletMarket, fixing: UnfixedObservation, strike: float
 ) -> ql.OptionletVolatilityStructureHandle:
-    """No native engine takes a section or a decaying vol. It then gets the constant vol with the same variance."""
+    """No native engine takes a section or another variance time. It then gets a constant vol of the same variance."""
     observation, smile = fixing.observation, fixing.rates[0].smile
-    if not isinstance(market.vols, ql.SmileSection) and market.decay_start(observation) == observation.fixing:
+    if not isinstance(market.vols, ql.SmileSection) and _is_read_as_quoted(market, fixing, strike):
         return market.vols
     days = ql.Actual365Fixed()
     vol = smile.vol(strike) * math.sqrt(smile.time / days.yearFraction(today(), observation.fixing))
@@ -43,7 +51,7 @@ def _native_option(market: CapletMarket, fixing: UnfixedObservation, side: int, 
 
 def value_by_caps(market: CapletMarket, valuation: Valuation) -> tuple[float, float]:
     """The value and its tolerance, whose coefficients were chosen by experiment."""
-    value, tolerance = valuation.known_value, 1e-12 * valuation.known_size
+    value, tolerance = valuation.known_value, valuation.known_error
     change_on_halving = 0.0
     for fixing, rate, option in options_in(valuation):
         at_stake = abs(option.cash) + abs(option.plain) * (abs(rate.forward) + abs(option.strike))

@@ -22,7 +22,9 @@ _HERMITE_POINTS = 48
 _SPREAD_STEP = 2e-6
 _SPREAD_ERROR = 4e-3  # of a digital's amount, or of a rate's deviation: the native pricer's model isn't quite ours
 _HIGHEST_CORRELATION = 0.95
+_LARGEST_ADJUSTMENT = 0.15  # c times a rate's deviation. Ours takes the square of that off the rate's variance
 _SKEW_SAMPLES = np.linspace(-6.0, 6.0, 13)  # in deviations
+_MISREAD = "it takes this cube's normal vols as lognormal"
 
 
 def tsr_prices(
@@ -45,6 +47,10 @@ def tsr_prices(
     return lambda strike: coupon.option(option.side, strike) + wing
 
 
+def _misreads_type(valuation: Valuation) -> bool:
+    return any(rate.smile.misreports_type for fixing in valuation.uncertain for rate in fixing.rates)
+
+
 def tsr_doubt(market: SwaptionMarket, valuation: Valuation) -> str:
     is_beyond_quotes = any(
         not rate.smile.lowest_quote < option.strike < rate.smile.highest_quote
@@ -56,6 +62,7 @@ def tsr_doubt(market: SwaptionMarket, valuation: Valuation) -> str:
         for _, rate, _ in options_in(valuation)
     )
     return first_doubt(
+        (_misreads_type(valuation), _MISREAD),
         (is_beyond_quotes, "it extrapolates vols beyond the last quotes"),
         (has_other_forward, "it prices on the cube's forward, not the swap's"),
         (0.0 < abs(market.mean_reversion) < LEAST_REVERSION, "it takes so small a mean reversion as 0"),
@@ -64,7 +71,7 @@ def tsr_doubt(market: SwaptionMarket, valuation: Valuation) -> str:
 
 def value_by_spread_pricer(market: SwaptionMarket, valuation: Valuation) -> tuple[float, float]:
     """The value by ``ql.LognormalCmsSpreadPricer``, and its tolerance."""
-    value, tolerance = valuation.known_value, 1e-12 * valuation.known_size
+    value, tolerance = valuation.known_value, valuation.known_error
     for observation, annuity, rates in valuation.uncertain:
         deviation = max(rate.deviation(rate.at_the_money_vol) for rate in rates)
         low, high = 1e-4, 2.0  # the native defaults
@@ -87,15 +94,18 @@ def value_by_spread_pricer(market: SwaptionMarket, valuation: Valuation) -> tupl
 
 def _has_skew(rate: UnfixedRate) -> bool:
     strikes = rate.strikes_at(_SKEW_SAMPLES).clip(*rate.default_bounds())
-    return bool(np.ptp(rate.smile.with_wings(strikes)) > 1e-10)
+    return bool(np.ptp([rate.smile.nearest_vol(strike) for strike in strikes.tolist()]) > 1e-10)
 
 
 def spread_pricer_doubt(market: SwaptionMarket, valuation: Valuation) -> str:
     pairs = [fixing.rates for fixing in valuation.uncertain]
     strongest = max(abs(market.correlation(fixing.observation.fixing)) for fixing in valuation.uncertain)
+    largest = max(abs(rate.adjustment) * rate.deviation(rate.at_the_money_vol) for pair in pairs for rate in pair)
+    only_moves_forwards = largest > _LARGEST_ADJUSTMENT or not pairs[0][0].smile.normal
     return first_doubt(
+        (_misreads_type(valuation), _MISREAD),
         (any(_has_skew(rate) for pair in pairs for rate in pair), "it reads at-the-money vols only"),
         (any(first.smile.shift != second.smile.shift for first, second in pairs), "unreliable with unequal shifts"),
         (strongest > _HIGHEST_CORRELATION, "unreliable this near correlation +-1"),
-        (not pairs[0][0].smile.normal, "its convexity adjustment only moves each forward, unlike ours"),
+        (only_moves_forwards, "its convexity adjustment only moves each forward, unlike ours"),
     )

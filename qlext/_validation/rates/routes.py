@@ -1,6 +1,7 @@
 """The routes for a `DigitalCapFloor` or a `RangeAccrual`."""
 
 import functools
+from collections.abc import Callable
 
 import QuantLib as ql
 
@@ -11,15 +12,28 @@ from qlext._instruments.own import given_to
 from qlext._validation.rates.market import CapletMarket, RateMarket, SwaptionMarket, Valuation
 from qlext._validation.rates.native_caps import takes_every_coupon, value_by_caps
 from qlext._validation.rates.native_cms import spread_pricer_doubt, tsr_doubt, tsr_prices, value_by_spread_pricer
+from qlext._validation.rates.repairs import repair_allowance
 from qlext._validation.rates.simulated_spread import MANY_FIXINGS, simulated_spread
 from qlext._validation.rates.tight_spreads import formula_prices, is_clipped, value_by_spreads
 from qlext._validation.rates.trade import read_cap, read_range_accrual
 from qlext._validation.routes import CLIPPED, Route
 
 
+def _allowing_repairs(
+    market: RateMarket, valuation: Valuation, price: Callable[[], tuple[float, float]]
+) -> Callable[[], tuple[float, float]]:
+    def widened() -> tuple[float, float]:
+        value, tolerance = price()
+        return value, tolerance + repair_allowance(market, valuation)
+
+    return widened
+
+
 def _formula_route(market: RateMarket, valuation: Valuation, doubt: str) -> Route:
     price = functools.partial(value_by_spreads, market, valuation, formula_prices)
-    return Route("tight spreads of tilted Black formulas", price, doubt, is_own=True)
+    return Route(
+        "tight spreads of tilted Black formulas", _allowing_repairs(market, valuation, price), doubt, is_own=True
+    )
 
 
 def _caplet_routes(market: CapletMarket, valuation: Valuation) -> list[Route]:
@@ -28,7 +42,8 @@ def _caplet_routes(market: CapletMarket, valuation: Valuation) -> list[Route]:
         return [_formula_route(market, valuation, doubt)]
     name = "tight spread of caps"
     if takes_every_coupon(valuation):
-        return [Route(name, functools.partial(value_by_caps, market, valuation), doubt)]
+        price = functools.partial(value_by_caps, market, valuation)
+        return [Route(name, _allowing_repairs(market, valuation, price), doubt)]
     native = Route(name, None, "QuantLib's cap engines need a positive gearing and nominal")
     return [native, _formula_route(market, valuation, doubt)]
 
@@ -36,13 +51,14 @@ def _caplet_routes(market: CapletMarket, valuation: Valuation) -> list[Route]:
 def _swap_rate_routes(market: SwaptionMarket, valuation: Valuation) -> list[Route]:
     clipped = CLIPPED if is_clipped(market, valuation) else ""
     price = functools.partial(value_by_spreads, market, valuation, functools.partial(tsr_prices, market))
-    native = Route("linear TSR (tight spreads)", price, clipped or tsr_doubt(market, valuation))
+    doubt = clipped or tsr_doubt(market, valuation)
+    native = Route("linear TSR (tight spreads)", _allowing_repairs(market, valuation, price), doubt)
     return [native, _formula_route(market, valuation, clipped)] if native.doubt else [native]
 
 
 def _spread_routes(market: SwaptionMarket, valuation: Valuation) -> list[Route]:
     if not valuation.uncertain:
-        return [Route("the fixings", lambda: (valuation.known_value, 1e-12 * valuation.known_size), is_own=True)]
+        return [Route("the fixings", lambda: (valuation.known_value, valuation.known_error), is_own=True)]
     doubt = spread_pricer_doubt(market, valuation)
     is_worth_running = not doubt or len(valuation.uncertain) <= MANY_FIXINGS
     native = functools.partial(value_by_spread_pricer, market, valuation) if is_worth_running else None

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from qlext._validation.rates.floored_factor import mean_rate
 from qlext._validation.rates.market import SwaptionMarket, Valuation
 from qlext._validation.rates.rate import UnfixedRate
 from qlext._validation.rates.smiles import Floats
@@ -31,7 +32,7 @@ def _strikes(rate: UnfixedRate, stride: int) -> Floats:
 def _calls(rate: UnfixedRate, stride: int) -> tuple[Floats, Floats]:
     """Strikes and calls. Any tail beyond the last strike is exponential."""
     strikes = _strikes(rate, stride)
-    calls = rate.options(1, strikes, rate.smile.with_wings(strikes))
+    calls = np.array([rate.winged_option(1, strike) for strike in strikes.tolist()])
     chance_beyond = (calls[-2] - calls[-1]) / (strikes[-1] - strikes[-2])
     if not chance_beyond > 1e-12:
         return strikes, calls
@@ -40,7 +41,7 @@ def _calls(rate: UnfixedRate, stride: int) -> tuple[Floats, Floats]:
 
 
 def _distribution(rate: UnfixedRate, stride: int) -> Quantiles:
-    """Under the payment date's measure."""
+    """Under the payment date's measure: repaired and floored, and then moved to the mean that the rate has alone."""
     strikes, calls = _calls(rate, stride)
     adjusted = from_calls(strikes, calls, 1.0 + rate.adjustment * (strikes - rate.forward))
     for side, bound in zip((-1.0, 1.0), rate.bounds(), strict=True):
@@ -51,7 +52,7 @@ def _distribution(rate: UnfixedRate, stride: int) -> Quantiles:
             option = unadjusted.mean(np.maximum(side * (unadjusted.values - bound), 0.0))
             share = max(1.0 + rate.adjustment * (bound - rate.forward), 0.0) * option / uncut
             adjusted = adjusted._replace(values=adjusted.values + side * (share - 1.0) * excess)
-    return adjusted
+    return adjusted._replace(values=adjusted.values + mean_rate(rate) - adjusted.mean(adjusted.values))
 
 
 def simulated_spread(market: SwaptionMarket, valuation: Valuation) -> tuple[float, float]:
@@ -60,7 +61,7 @@ def simulated_spread(market: SwaptionMarket, valuation: Valuation) -> tuple[floa
     stride = 1 if count <= MANY_FIXINGS else 3
     paths = min(max(_DRAWS // count, _LEAST_PATHS), _MOST_PATHS)
     random = np.random.default_rng(SEED)
-    value, variance, grid_error = valuation.known_value, 0.0, 1e-12 * valuation.known_size
+    value, variance, grid_error = valuation.known_value, 0.0, valuation.known_error
     for observation, annuity, rates in valuation.uncertain:
         first, second = (_distribution(rate, stride) for rate in rates)
         gearing1, gearing2 = observation.index.gearing1(), observation.index.gearing2()

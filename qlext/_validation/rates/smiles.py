@@ -1,4 +1,4 @@
-"""One fixing's vols, their wings, and its variance time."""
+"""One fixing's vols."""
 
 import contextlib
 import functools
@@ -10,7 +10,8 @@ import numpy as np
 import QuantLib as ql
 from numpy.typing import NDArray
 
-from qlext._validation.rates.trade import today
+from qlext._validation.rates.trade import Observation, today
+from qlext._validation.rates.variance import OvernightQuotes, VolClock
 
 Floats = NDArray[np.float64]
 _NULL = 1e30  # QuantLib's null is above this
@@ -24,12 +25,13 @@ class FixingSmile(NamedTuple):
     lowest_quote: float
     highest_quote: float
     stops_at_quotes: bool = False  # whether a slope at the last quoted strike is one-sided
+    has_wings_at_contracts: bool = False  # or only in integrals over strikes
     own_forward: float | None = None  # a cube's, which needn't be the index's
+    misreports_type: bool = False  # whether QuantLib's section names another type of vol than its cube does
 
-    def with_wings(self, strikes: Floats) -> Floats:
-        """Vols for an integral over strikes: flat beyond the last quotes."""
-        distinct, where = np.unique(strikes.clip(self.lowest_quote, self.highest_quote), return_inverse=True)
-        return np.fromiter(map(self.vol, distinct.tolist()), float)[where]
+    def nearest_vol(self, strike: float) -> float:
+        """At the nearest strike within the quotes."""
+        return self.vol(min(max(strike, self.lowest_quote), self.highest_quote))
 
     def can_end_below(self, strike: float) -> bool:
         return self.normal or strike + self.shift > 0.0
@@ -46,20 +48,9 @@ class FixingSmile(NamedTuple):
         return True
 
 
-def variance_time(first: float, last: float) -> float:
-    """The integral from now of the squared share of its vol that a rate has left.
-
-    The share is 1 until the time of its ``first`` fixing, and falls in a line to 0 at that of its ``last``.
-    """
-    if first >= last:
-        return last
-    start = max(first, 0.0)
-    at_start, halfway = ((last - time) / (last - first) for time in (start, 0.5 * (start + last)))
-    return start + (last - start) * (at_start**2 + 4.0 * halfway**2) / 6.0  # Simpson's rule, which is exact here
-
-
 def _section_type(section: ql.SmileSection) -> tuple[bool, float]:
-    normal = section.volatilityType() == ql.Normal
+    """A ``ql.NoArbSabrSmileSection``'s vols are lognormal, whichever type it was given."""
+    normal = section.volatilityType() == ql.Normal and not isinstance(section, ql.NoArbSabrSmileSection)
     return normal, 0.0 if normal else section.shift()
 
 
@@ -84,15 +75,22 @@ def _surface_type(surface: ql.OptionletVolatilityStructureHandle) -> tuple[bool,
     return False, 0.0
 
 
-def surface_smile(surface: ql.OptionletVolatilityStructureHandle, first: ql.Date, last: ql.Date) -> FixingSmile | None:
-    """For a rate whose vol decays from ``first`` to ``last``, which may be one date. None if it has no variance."""
-    reference = surface.referenceDate()
-    if last <= max(today(), reference) or surface.timeFromReference(last) <= 0.0:
+def surface_smile(
+    surface: ql.OptionletVolatilityStructureHandle, observation: Observation, quotes: OvernightQuotes
+) -> FixingSmile | None:
+    """None if the rate has no variance."""
+    clock = VolClock(
+        reference=surface.referenceDate(), last_quoted=surface.maxDate(), years_to=surface.timeFromReference
+    )
+    if observation.fixing <= max(today(), clock.reference):
+        return None
+    reading = quotes.reading(observation, clock)
+    if reading.time <= 0.0:
         return None
     normal, shift = _surface_type(surface)
     return FixingSmile(
-        vol=functools.partial(surface.volatility, max(first, reference + 1)),
-        time=variance_time(surface.timeFromReference(first), surface.timeFromReference(last)),
+        vol=functools.partial(surface.volatility, reading.date),
+        time=reading.time,
         normal=normal,
         shift=shift,
         lowest_quote=surface.minStrike(),
@@ -123,18 +121,23 @@ def _vols_of_prices(section: ql.SmileSection) -> Callable[[float], float]:
     return vol
 
 
-def section_smile(section: ql.SmileSection, first: ql.Date, last: ql.Date) -> FixingSmile | None:
-    """The same from a single section, which expires on ``last``."""
+def section_smile(section: ql.SmileSection, observation: Observation, quotes: OvernightQuotes) -> FixingSmile | None:
+    """The same from a single section, which expires on the rate's last fixing date."""
+    last = observation.fixing
     if last <= today() or section.exerciseTime() <= 0.0:
         return None
-    try:
-        decay_period = section.dayCounter().yearFraction(first, last)
-    except RuntimeError:  # it has no day counter
-        decay_period = ql.Actual365Fixed().yearFraction(first, last)
+
+    def years_to(date: ql.Date) -> float:
+        try:
+            return section.exerciseTime() - section.dayCounter().yearFraction(date, last)
+        except RuntimeError:  # it has no day counter
+            return section.exerciseTime() - ql.Actual365Fixed().yearFraction(date, last)
+
+    clock = VolClock(reference=today(), last_quoted=last, years_to=years_to, is_one_smile=True)
     normal, shift = _section_type(section)
     return FixingSmile(
         vol=_vols_of_prices(section),
-        time=variance_time(section.exerciseTime() - decay_period, section.exerciseTime()),
+        time=quotes.reading(observation, clock).time,
         normal=normal,
         shift=shift,
         lowest_quote=section.minStrike(),
@@ -143,15 +146,22 @@ def section_smile(section: ql.SmileSection, first: ql.Date, last: ql.Date) -> Fi
     )
 
 
+def _swaption_type(cube: ql.SwaptionVolatilityStructureHandle, section: ql.SmileSection) -> tuple[bool, float]:
+    """A ZABR cube's sections call themselves lognormal, whatever the cube is."""
+    if hasattr(cube, "volatilityType") and cube.volatilityType() == ql.Normal:
+        return True, 0.0
+    return _section_type(section)
+
+
 def swaption_smile(cube: ql.SwaptionVolatilityStructureHandle, fixing: ql.Date, tenor: ql.Period) -> FixingSmile | None:
-    """Its vols are flat beyond the last quotes, even at a contract's strike."""
+    """Beyond the last quotes wings give the prices, and its flat vols only set a scale."""
     if fixing <= max(today(), cube.referenceDate()):
         return None
     section = cube.smileSection(fixing, tenor)
     if section.exerciseTime() <= 0.0:
         return None
     lowest, highest = section.minStrike(), section.maxStrike()
-    normal, shift = _section_type(section)
+    normal, shift = _swaption_type(cube, section)
     return FixingSmile(
         vol=lambda strike: section.volatility(min(max(strike, lowest), highest)),
         time=section.exerciseTime(),
@@ -159,5 +169,8 @@ def swaption_smile(cube: ql.SwaptionVolatilityStructureHandle, fixing: ql.Date, 
         shift=shift,
         lowest_quote=lowest,
         highest_quote=highest,
+        stops_at_quotes=True,
+        has_wings_at_contracts=True,
         own_forward=_level(section),
+        misreports_type=normal != (section.volatilityType() == ql.Normal),
     )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from qlext._validation.rates.floored_factor import floored_factor
 from qlext._validation.rates.market import RateMarket, UnfixedObservation, Valuation
 from qlext._validation.rates.rate import UnfixedRate
 from qlext._validation.rates.trade import Optionlet
@@ -14,6 +15,7 @@ ROUNDING = 1e-7  # of the amount at stake: what differencing two options loses
 NEGLIGIBLE_CHANCE = 1e-9
 # The integral over strikes may be off by this share of itself, and by this share of its size at the money.
 _INTEGRAL_ERROR, _FAR_INTEGRAL = 0.02, 1e-5
+_WING_ERROR = 1e-3  # of an option in a wing, whose fit depends on how the last slope is measured
 
 
 class TightSpread(NamedTuple):
@@ -93,29 +95,44 @@ def formula_prices(fixing: UnfixedObservation, option: Optionlet, spread: TightS
     return price
 
 
-def value_by_spreads(market: RateMarket, valuation: Valuation, prices: OptionPrices) -> tuple[float, float]:
-    """The value and its tolerance. The tolerance's coefficients were chosen by experiment."""
-    value, tolerance = valuation.known_value, 1e-12 * valuation.known_size
-    for fixing, rate, option in options_in(valuation):
-        error = ROUNDING * (abs(option.cash) + abs(option.plain * option.strike))
-        error += 1e-12 * abs(option.plain) * (abs(rate.forward) + rate.deviation(rate.at_the_money_vol))  # rounding
-        if deviation := rate.deviation_at(option.strike):
-            spread = slope_spread(market, fixing, option.strike)
-            price = prices(fixing, option, spread)
-            paid = option.cash * spread.digital(option.side, price) if option.cash else 0.0
-            if option.plain:
-                paid += option.plain * price(option.strike)
-            width = spread.width / deviation
-            error += abs(option.cash) * (0.3 * width**2 + 0.01 * width if spread.is_central else 0.5 * width)
-        else:  # exercise is certain one way or the other, but the rate that is paid still has its adjustment
-            paid = fixing.observation.payoff(option, rate.forward)
-            if option.plain:
-                paid += option.plain * rate.gain_beyond(option.side, option.strike)
-                deviation = rate.deviation(rate.at_the_money_vol)
+def _expected_payment(
+    market: RateMarket, fixing: UnfixedObservation, option: Optionlet, prices: OptionPrices
+) -> tuple[float, float]:
+    """And its tolerance, whose coefficients were chosen by experiment."""
+    rate, side, strike = fixing.rates[0], option.side, option.strike
+    digital_error = ROUNDING
+    plain_error = ROUNDING * abs(strike) + 1e-12 * (abs(rate.forward) + rate.deviation(rate.at_the_money_vol))
+    gain = rate.gain_beyond(side, strike) if option.plain else 0.0
+    if deviation := rate.deviation_at(strike):
+        spread = slope_spread(market, fixing, strike)
+        price = prices(fixing, option, spread)
+        digital = spread.digital(side, price) if option.cash else 0.0
+        plain = price(strike) if option.plain else 0.0
+        width = spread.width / deviation
+        digital_error += 0.3 * width**2 + 0.01 * width if spread.is_central else 0.5 * width
+    else:  # exercise is certain one way or the other, but the rate that is paid still has its adjustment
+        digital = fixing.observation.payoff(option._replace(plain=0.0, cash=1.0), rate.forward)
+        plain = max(side * (rate.forward - strike), 0.0) + gain
+        deviation = rate.deviation(rate.at_the_money_vol)
+    plain_error += _INTEGRAL_ERROR * abs(gain) + _FAR_INTEGRAL * abs(rate.adjustment) * deviation**2
+    if rate.is_in_wing(strike):
+        digital_error += _WING_ERROR * abs(outward_chance(market, fixing, strike))
+        plain_error += _WING_ERROR * rate.option(rate.outward(strike), strike)
+    if (floor := floored_factor(rate)) is not None:
+        digital = floor.digital(side, strike, digital)
+        digital_error += _WING_ERROR * abs(rate.adjustment) * floor.root_option
         if option.plain:
-            integral = abs(rate.gain_beyond(option.side, option.strike))
-            least = _FAR_INTEGRAL * abs(rate.adjustment) * deviation**2
-            error += abs(option.plain) * (_INTEGRAL_ERROR * integral + least)
+            unfloored, plain = plain, floor.plain(side, strike, plain)
+            plain_error += _INTEGRAL_ERROR * abs(plain - unfloored)
+    paid = option.cash * digital + option.plain * plain
+    return paid, abs(option.cash) * digital_error + abs(option.plain) * plain_error
+
+
+def value_by_spreads(market: RateMarket, valuation: Valuation, prices: OptionPrices) -> tuple[float, float]:
+    """The value and its tolerance."""
+    value, tolerance = valuation.known_value, valuation.known_error
+    for fixing, _, option in options_in(valuation):
+        paid, error = _expected_payment(market, fixing, option, prices)
         value += fixing.annuity * paid
         tolerance += abs(fixing.annuity) * error
     return value, tolerance

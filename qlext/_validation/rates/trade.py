@@ -32,6 +32,12 @@ class Observation(NamedTuple):
     options: list[Optionlet]
     coupon: ql.FloatingRateCoupon | None = None  # a cap's own; a range accrual observes the index itself
     overnight: ql.OvernightIndexedCoupon | None = None  # the same coupon, if it is one of these
+    pays: ql.FloatingRateCoupon | None = None  # a floating range accrual's coupon, whose rate multiplies ``amount``
+
+    @property
+    def is_on_overnight_rate(self) -> bool:
+        is_daily = isinstance(self.index, ql.IborIndex) and self.index.tenor() == ql.Period(1, ql.Days)
+        return self.overnight is not None or (is_daily and self.coupon is None)
 
     @property
     def gearing(self) -> float:
@@ -44,9 +50,17 @@ class Observation(NamedTuple):
         return option.plain * excess + option.cash if excess > 0.0 else 0.0
 
 
+class Payment(NamedTuple):
+    """Made whether or not any rate is in a range."""
+
+    date: ql.Date
+    amount: float
+    pays: ql.FloatingRateCoupon | None  # as for an `Observation`
+
+
 class RateTrade(NamedTuple):
     observations: list[Observation]
-    fixed_payments: list[tuple[ql.Date, float]]  # paid whatever the rates
+    payments: list[Payment]
 
 
 def today() -> ql.Date:
@@ -126,29 +140,39 @@ def read_cap(given: dict[str, Any], curve_start: ql.Date) -> RateTrade:
                 overnight=overnight,
             )
         )
-    return RateTrade(observations, fixed_payments=[])
+    return RateTrade(observations, payments=[])
+
+
+def own_fixing(coupon: ql.FloatingRateCoupon) -> Observation:
+    """That of a floating range accrual's coupon."""
+    index = _own_class(coupon.index())
+    return Observation(index, fixing=coupon.fixingDate(), payment=coupon.date(), amount=1.0, options=[], coupon=coupon)
 
 
 def read_range_accrual(given: dict[str, Any], curve_start: ql.Date) -> RateTrade:
     """Each day is long a digital call at the lower bound, and short one just above the upper."""
     index = _own_class(given["index"])
-    trade = RateTrade(observations=[], fixed_payments=[])
+    trade = RateTrade(observations=[], payments=[])
     for coupon, lower, upper in zip(map(ql.as_coupon, given["leg"]), given["lower"], given["upper"], strict=True):
         if not is_unpaid(coupon, curve_start):
             continue
+        floating = ql.as_floating_rate_coupon(coupon)
+        whole = coupon.amount() if floating is None else coupon.nominal() * coupon.accrualPeriod()
         options = []
         if math.isfinite(lower):
             options.append(Optionlet(side=1, strike=lower, plain=0.0, cash=1.0, pays_at_strike=True))
         else:
-            trade.fixed_payments.append((coupon.date(), coupon.amount()))
+            trade.payments.append(Payment(date=coupon.date(), amount=whole, pays=floating))
         if math.isfinite(upper):
             options.append(Optionlet(side=1, strike=upper, plain=0.0, cash=-1.0, pays_at_strike=False))
         if not options:
             continue
         fixings = observed_fixings(coupon, index.fixingCalendar(), given["days"], given["cutoff_days"])
         for fixing, days in collections.Counter(fixings).items():
-            amount = coupon.amount() * days / len(fixings)
+            amount = whole * days / len(fixings)
             trade.observations.append(
-                Observation(index=index, fixing=fixing, payment=coupon.date(), amount=amount, options=options)
+                Observation(
+                    index=index, fixing=fixing, payment=coupon.date(), amount=amount, options=options, pays=floating
+                )
             )
     return trade
