@@ -3,15 +3,19 @@
 import numpy as np
 import pytest
 import QuantLib as ql
+import scipy
+from market_data import eur_normal, needs_market, sofr
 from support import CALL, DAYS, PUT, TODAY, flat_curve, needs
 from test_digital_caps import TARGET, constant, digital, schedule, skewed
-from test_swap_rates import Market
+from test_swap_rates import Market, eur
 
 import qlext
 from qlext._engines.rates import digital_cap
 from qlext._instruments import range_accrual
 from qlext._market import correlation, coupons, optionlets, rate_indexes, sources, swaptions
+from qlext._validation.cross_validate import routes_for
 from qlext._validation.rates import simulated_spread
+from qlext._validation.report import judge
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlext.ArbitrageWarning")
 
@@ -217,3 +221,144 @@ def test_a_plain_option_struck_at_zero_is_allowed_its_rounding(side):
     leg = ql.IborLeg([-2.0], schedule(3), ql.Euribor6M(flat_curve(0.03)))
     report = qlext.cross_validate(digital(leg, caplet_engine(), "plain", side, 0.0))
     assert report.ok and report.detectable_error > 4.0 * np.spacing(abs(report.value))
+
+
+def verdict_on(value, trade):
+    """What the routes say of another value for this trade."""
+    return judge("another engine", value, routes_for(trade, trade.pricingEngine(), value)).verdict
+
+
+def on_last_quote(market, side):
+    """A one-coupon leg on a cube, and its smile's last strike on that side."""
+    leg = ql.CmsLeg([1.0], schedule(1, "1Y", START), market.long, DAYS)
+    section = market.vols.smileSection(ql.as_floating_rate_coupon(leg[0]).fixingDate(), market.long.tenor())
+    return leg, section, section.maxStrike() if side == CALL else section.minStrike()
+
+
+@pytest.mark.parametrize("kind", ["cash", "plain"])
+@pytest.mark.parametrize("side", [CALL, PUT])
+def test_a_flat_wing_fails(kind, side):
+    market = Market("shifted cube")
+    leg, section, edge = on_last_quote(market, side)
+    option = digital(leg, market.engine(), kind, side, edge + side * 0.003)
+    assert qlext.cross_validate(option).ok
+    flat = ql.ConstantSwaptionVolatility(
+        0, TARGET, ql.Following, section.volatility(edge), DAYS, ql.ShiftedLognormal, market.shift
+    )
+    market.vols = ql.SwaptionVolatilityStructureHandle(flat)
+    assert verdict_on(digital(leg, market.engine(), kind, side, edge + side * 0.003).NPV(), option) == "fail"
+
+
+@pytest.mark.parametrize("kind", ["cash", "plain"])
+@pytest.mark.parametrize(("side", "strike"), [(PUT, 0.0), (CALL, 0.04), (CALL, -0.04)])
+def test_the_floored_factor_is_checked_under_clip_only(kind, side, strike):
+    market = Market()
+    market.vol.setValue(0.012)
+    index = ql.EuriborSwapIsdaFixA(ql.Period("30Y"), market.discount, market.discount)
+    leg = ql.CmsLeg([1.0], schedule(1, "1Y", TARGET.adjust(TODAY + 25 * 365)), index, DAYS)
+    clipped, raw = (digital(leg, market.engine(on_arbitrage=policy), kind, side, strike) for policy in ("clip", "warn"))
+    (row,) = raw.additionalResults()["coupons"]
+    deviation = row["volatility"] * row["time"] ** 0.5
+    rates = strike + deviation * (np.arange(-20_000, 20_000) + 0.5) / 2000
+    masses = scipy.stats.norm.pdf(rates, row["forward"], deviation) * (1.0 + row["tilt"] * (rates - row["forward"]))
+    paid = np.maximum(side * (rates - strike), 0.0) if kind == "plain" else side * (rates - strike) > 0.0
+    floored, unfloored = (
+        row["accrual"] * row["discount"] * np.average(paid, weights=weights) for weights in (masses.clip(0.0), masses)
+    )
+    assert verdict_on(floored, clipped) == "pass" and verdict_on(unfloored, clipped) == "fail"
+    assert verdict_on(floored, raw) == "fail"
+    assert qlext.cross_validate(clipped).ok
+
+
+@pytest.mark.parametrize("convention", ["full", "decaying"])
+@pytest.mark.parametrize("tenor", [None, "1M", "1Y"])
+def test_true_overnight_prices_pass_fresh_and_part_fixed(convention, tenor):
+    index = ql.Estr(flat_curve(0.03))
+    for day in TARGET.businessDayList(TODAY - 70, TODAY - 1):
+        index.addFixing(day, 0.03)
+    engine = caplet_engine(overnight_variance=convention, overnight_tenor=tenor and ql.Period(tenor))
+    cap = digital(ql.OvernightLeg([1.0], schedule(1, "3M", TARGET.adjust(TODAY - 60)), index), engine, strike=0.0302)
+    for trade in (cap, *(accrual(index, engine, 0.029, 0.031, TODAY + days) for days in (-4, 25, 400))):
+        assert qlext.cross_validate(trade).ok
+
+
+def test_variance_on_days_that_have_fixed_fails():
+    index = ql.Estr(flat_curve(0.03))
+    for day in TARGET.businessDayList(TODAY - 70, TODAY - 1):
+        index.addFixing(day, 0.03)
+    leg = ql.OvernightLeg([1.0], ql.Schedule([TARGET.adjust(TODAY - 60), TARGET.adjust(TODAY + 30)]), index)
+    curve, vols = flat_curve(0.025), constant(0.008)
+    native = ql.Cap(leg, [0.03])
+    native.setPricingEngine(ql.BachelierCapFloorEngine(curve, vols))
+    assert (
+        verdict_on(native.NPV(), digital(leg, qlext.DigitalCapFloorEngine(curve, vols), "plain", CALL, 0.03)) == "fail"
+    )
+
+
+def test_a_days_rate_with_the_variance_of_a_quarterly_caplet_fails():
+    index = ql.Estr(flat_curve(0.03))
+    note, as_quoted = (
+        accrual(index, caplet_engine(overnight_tenor=tenor), 0.025, 0.035, TODAY + 100)
+        for tenor in (None, ql.Period("1D"))
+    )
+    assert qlext.cross_validate(as_quoted).ok and verdict_on(as_quoted.NPV(), note) == "fail"
+
+
+def test_an_averaged_overnight_swap_on_the_compounded_forward_fails():
+    market = Market()
+
+    def cap(averaging):
+        overnight = ql.Estr(market.discount)
+        index = ql.OvernightIndexedSwapIndex("ois", ql.Period("5Y"), 2, ql.EURCurrency(), overnight, False, averaging)
+        return digital(ql.CmsLeg([1.0], schedule(1, "1Y", START), index, DAYS), market.engine(), strike=0.03)
+
+    averaged = cap(ql.RateAveraging.Simple)
+    assert qlext.cross_validate(averaged).ok and verdict_on(cap(ql.RateAveraging.Compound).NPV(), averaged) == "fail"
+
+
+def test_linear_timing_is_checked_on_the_forward_of_the_indexs_own_period():
+    curve = ql.YieldTermStructureHandle(ql.ForwardCurve([TODAY, START + 100, START + 900], [0.03, 0.03, 0.04], DAYS))
+    leg = ql.IborLeg([1.0], ql.Schedule([START, TARGET.adjust(START + 91)]), ql.Euribor1Y(curve))
+    cap = digital(leg, caplet_engine(timing="linear"), strike=0.035)
+    assert qlext.cross_validate(cap).ok
+    assert verdict_on(digital(leg, caplet_engine(), strike=0.035).NPV(), cap) == "fail"
+
+
+@pytest.mark.parametrize("on_swap_rate", [False, True])
+@pytest.mark.parametrize("bounds", [(0.025, 0.04), (None, 0.03), (None, None)])
+@pytest.mark.parametrize("start", [TODAY - 7, TARGET.adjust(TODAY + 730)], ids=["fixed", "unfixed"])
+def test_floating_range_accruals(on_swap_rate, bounds, start):
+    market = Market()
+    index = market.long if on_swap_rate else ql.Euribor6M(flat_curve(0.03))
+    engine = market.engine() if on_swap_rate else caplet_engine()
+    for day in TARGET.businessDayList(TODAY - 20, TODAY - 1):
+        index.addFixing(day, 0.029)
+    dates = ql.Schedule([start, TARGET.adjust(start + 14)])
+    leg = (ql.CmsLeg if on_swap_rate else ql.IborLeg)([100.0], dates, index, DAYS, gearings=[1.5], spreads=[0.01])
+    note = qlext.attach(qlext.RangeAccrual(leg, index, *bounds), engine)
+    report = qlext.cross_validate(note)
+    assert report.ok and report.detectable_error < 2e-3 * report.value
+    if start > TODAY and bounds[1] is not None:  # a coupon fixed at its forward misses its link with the range
+        rate = 1.5 * index.fixing(ql.as_floating_rate_coupon(leg[0]).fixingDate()) + 0.01
+        fixed = qlext.attach(qlext.RangeAccrual(ql.FixedRateLeg(dates, DAYS, [100.0], [rate]), index, *bounds), engine)
+        assert verdict_on(fixed.NPV(), note) == "fail"
+
+
+@needs_market
+@pytest.mark.parametrize("policy", ["warn", "clip"])
+@pytest.mark.parametrize("quotes", ["cube", "euribor", "sofr"])
+def test_true_prices_pass_on_real_quotes(quotes, policy):
+    if quotes == "cube":
+        market = eur()
+        index, engine, make = market.long, market.engine(on_arbitrage=policy), ql.CmsLeg
+    else:
+        index, curve, vols = eur_normal() if quotes == "euribor" else sofr()
+        engine = qlext.DigitalCapFloorEngine(curve, vols, timing="linear", on_arbitrage=policy)
+        make = ql.IborLeg if quotes == "euribor" else ql.OvernightLeg
+    start = index.fixingCalendar().advance(ql.Settings.instance().evaluationDate, 4, ql.Years)
+    leg = make([1.0], ql.Schedule([start, index.fixingCalendar().advance(start, 3, ql.Months)]), index, DAYS)
+    forward = index.fixing(start)
+    trades = [digital(leg, engine, kind, CALL, forward + 0.007) for kind in ("cash", "plain", "asset")]
+    for trade in (*trades, accrual(index, engine, forward - 0.004, forward + 0.012, start)):
+        report = qlext.cross_validate(trade)
+        assert report.ok and report.detectable_error < 0.1 * report.value, report

@@ -79,9 +79,8 @@ def surface_smile(
     surface: ql.OptionletVolatilityStructureHandle, observation: Observation, quotes: OvernightQuotes
 ) -> FixingSmile | None:
     """None if the rate has no variance."""
-    clock = VolClock(
-        reference=surface.referenceDate(), last_quoted=surface.maxDate(), years_to=surface.timeFromReference
-    )
+    last_quoted = ql.Date.maxDate() if surface.allowsExtrapolation() else surface.maxDate()
+    clock = VolClock(reference=surface.referenceDate(), last_quoted=last_quoted, years_to=surface.timeFromReference)
     if observation.fixing <= max(today(), clock.reference):
         return None
     reading = quotes.reading(observation, clock)
@@ -133,7 +132,10 @@ def section_smile(section: ql.SmileSection, observation: Observation, quotes: Ov
         except RuntimeError:  # it has no day counter
             return section.exerciseTime() - ql.Actual365Fixed().yearFraction(date, last)
 
-    clock = VolClock(reference=today(), last_quoted=last, years_to=years_to, is_one_smile=True)
+    reference = today()
+    with contextlib.suppress(RuntimeError):  # it may have only a time
+        reference = section.referenceDate()
+    clock = VolClock(reference=reference, last_quoted=ql.Date.maxDate(), years_to=years_to, is_one_smile=True)
     normal, shift = _section_type(section)
     return FixingSmile(
         vol=_vols_of_prices(section),

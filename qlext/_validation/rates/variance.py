@@ -23,7 +23,7 @@ class VolClock(NamedTuple):
     reference: ql.Date
     last_quoted: ql.Date
     years_to: Callable[[ql.Date], float]
-    is_one_smile: bool = False  # a section, which is the rate's own smile whatever its period
+    is_one_smile: bool = False  # a section, which is a coupon's own smile whatever its period
 
 
 class VolReading(NamedTuple):
@@ -75,13 +75,11 @@ class OvernightQuotes(NamedTuple):
     def tenor_days(self) -> int:
         return _USUAL_TENOR if self.tenor is None else round(self.tenor.length() * _DAYS_IN[self.tenor.units()])
 
-    def _has_period_of(self, observation: Observation) -> bool:
-        length = 1
-        if observation.overnight is not None:
-            dates = observation.overnight.valueDates()
-            length = dates[-1] - dates[0]
+    def _has_period_of(self, observation: Observation, clock: VolClock) -> bool:
+        coupon = observation.overnight
+        length = 1 if coupon is None else coupon.accrualEndDate() - coupon.accrualStartDate()
         if self.tenor is None:
-            return length >= _SHORTEST_CAPLET
+            return length >= _SHORTEST_CAPLET or (clock.is_one_smile and coupon is not None)
         return abs(length - self.tenor_days) <= min(_WEEKEND + self.tenor_days // 10, _WEEK)
 
     def _of_quoted_period(self, observation: Observation, clock: VolClock) -> VolReading:
@@ -114,6 +112,6 @@ class OvernightQuotes(NamedTuple):
         """For a rate that has yet to fix."""
         if not observation.is_on_overnight_rate:
             return VolReading(date=observation.fixing, time=clock.years_to(observation.fixing))
-        if clock.is_one_smile or self._has_period_of(observation):
+        if self._has_period_of(observation, clock):
             return self._of_quoted_period(observation, clock)
         return self._of_other_period(observation, clock)
