@@ -12,7 +12,7 @@ from test_swap_rates import Market, eur
 import qlext
 from qlext._engines.rates import digital_cap
 from qlext._instruments import range_accrual
-from qlext._market import correlation, coupons, optionlets, rate_indexes, sources, swaptions
+from qlext._market import correlation, coupons, optionlets, overnight, rate_indexes, sources, swaptions
 from qlext._validation.cross_validate import routes_for
 from qlext._validation.rates import simulated_spread
 from qlext._validation.report import judge
@@ -123,7 +123,7 @@ def coupon_adjustment_removed(monkeypatch):
 
 
 def no_decay(monkeypatch):
-    monkeypatch.setattr(optionlets, "_decayed_time", lambda first, last: last)
+    monkeypatch.setattr(overnight, "_decayed_time", lambda first, last: last)
 
 
 def observation_days(monkeypatch):
@@ -308,8 +308,8 @@ def test_an_averaged_overnight_swap_on_the_compounded_forward_fails():
     market = Market()
 
     def cap(averaging):
-        overnight = ql.Estr(market.discount)
-        index = ql.OvernightIndexedSwapIndex("ois", ql.Period("5Y"), 2, ql.EURCurrency(), overnight, False, averaging)
+        estr = ql.Estr(market.discount)
+        index = ql.OvernightIndexedSwapIndex("ois", ql.Period("5Y"), 2, ql.EURCurrency(), estr, False, averaging)
         return digital(ql.CmsLeg([1.0], schedule(1, "1Y", START), index, DAYS), market.engine(), strike=0.03)
 
     averaged = cap(ql.RateAveraging.Simple)

@@ -4,6 +4,7 @@ import itertools
 
 import QuantLib as ql
 
+from qlext._validation.rates.native_coupons import NativeCoupon, tsr_pricer
 from qlext._validation.rates.trade import Observation, today
 
 
@@ -11,12 +12,21 @@ def _is_published(index: ql.InterestRateIndex, fixing: ql.Date) -> bool:
     return fixing < today() or (fixing == today() and index.hasHistoricalFixing(fixing))
 
 
+def _swap_rate(index: ql.SwapIndex, fixing: ql.Date) -> float:
+    """The fair rate of the index's own swap, as a CMS coupon's rate at no vol. The fixing must be after today."""
+    no_vol = ql.ConstantSwaptionVolatility(today(), ql.NullCalendar(), ql.Unadjusted, 0.0, ql.Actual360(), ql.Normal)
+    pricer = tsr_pricer(ql.SwaptionVolatilityStructureHandle(no_vol), mean_reversion=0.0, low=-1.0, high=1.0)
+    return NativeCoupon(index, fixing, fixing + 1, pricer).mean
+
+
 def index_forward(index: ql.InterestRateIndex, fixing: ql.Date) -> float:
-    """An overnight swap index's own ``fixing()`` forecasts a vanilla swap, so that one asks its swap."""
-    overnight = ql.as_overnight_swap_index(index) if isinstance(index, ql.SwapIndex) else None
-    if overnight is None or _is_published(index, fixing):
+    """An overnight swap index's ``fixing()`` forecasts a vanilla swap, which has other dates and no averaging."""
+    on_overnight_swap = isinstance(index, ql.SwapIndex) and index.iborIndex().tenor() == ql.Period(1, ql.Days)
+    if not on_overnight_swap or _is_published(index, fixing):
         return index.fixing(fixing)
-    return overnight.underlyingSwap(fixing).fairRate()
+    if fixing == today():
+        raise RuntimeError(f"QuantLib has no forecast of today's fixing of {index.name()}; add that fixing")
+    return _swap_rate(index, fixing)
 
 
 def _require_every_past_fixing(coupon: ql.OvernightIndexedCoupon) -> None:

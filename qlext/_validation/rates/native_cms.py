@@ -24,7 +24,6 @@ _SPREAD_ERROR = 4e-3  # of a digital's amount, or of a rate's deviation: the nat
 _HIGHEST_CORRELATION = 0.95
 _LARGEST_ADJUSTMENT = 0.15  # c times a rate's deviation. Ours takes the square of that off the rate's variance
 _SKEW_SAMPLES = np.linspace(-6.0, 6.0, 13)  # in deviations
-_MISREAD = "it takes this cube's normal vols as lognormal"
 
 
 def tsr_prices(
@@ -47,10 +46,6 @@ def tsr_prices(
     return lambda strike: coupon.option(option.side, strike) + wing
 
 
-def _misreads_type(valuation: Valuation) -> bool:
-    return any(rate.smile.misreports_type for fixing in valuation.uncertain for rate in fixing.rates)
-
-
 def tsr_doubt(market: SwaptionMarket, valuation: Valuation) -> str:
     is_beyond_quotes = any(
         not rate.smile.lowest_quote < option.strike < rate.smile.highest_quote
@@ -62,7 +57,6 @@ def tsr_doubt(market: SwaptionMarket, valuation: Valuation) -> str:
         for _, rate, _ in options_in(valuation)
     )
     return first_doubt(
-        (_misreads_type(valuation), _MISREAD),
         (is_beyond_quotes, "it extrapolates vols beyond the last quotes"),
         (has_other_forward, "it prices on the cube's forward, not the swap's"),
         (0.0 < abs(market.mean_reversion) < LEAST_REVERSION, "it takes so small a mean reversion as 0"),
@@ -103,7 +97,6 @@ def spread_pricer_doubt(market: SwaptionMarket, valuation: Valuation) -> str:
     largest = max(abs(rate.adjustment) * rate.deviation(rate.at_the_money_vol) for pair in pairs for rate in pair)
     only_moves_forwards = largest > _LARGEST_ADJUSTMENT or not pairs[0][0].smile.normal
     return first_doubt(
-        (_misreads_type(valuation), _MISREAD),
         (any(_has_skew(rate) for pair in pairs for rate in pair), "it reads at-the-money vols only"),
         (any(first.smile.shift != second.smile.shift for first, second in pairs), "unreliable with unequal shifts"),
         (strongest > _HIGHEST_CORRELATION, "unreliable this near correlation +-1"),

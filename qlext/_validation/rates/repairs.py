@@ -15,6 +15,9 @@ from qlext._validation.rates.tight_spreads import ROUNDING, TightSpread, slope_s
 
 _CELLS, _REACH = 160, 8.0  # the manual's grid, and how many deviations it covers
 _NEIGHBOURS = 2  # cells on each side of a strike's own, since a repair takes in whole cells
+# A kink's second difference is so many times the usual one among so many vols. Chosen by experiment.
+_KINK_RATIO, _KINK_SAMPLES = 5.0, 13
+_VOL_ROUNDING = 1e-13
 
 
 def _edges(rate: UnfixedRate, spreads: list[TightSpread]) -> Floats:
@@ -40,6 +43,15 @@ def _chances_below(rate: UnfixedRate, edges: Floats) -> Floats:
     return np.append(0.0, np.cumsum(masses * factors))
 
 
+def _is_near_concave_kink(rate: UnfixedRate, strike: float, low: float, high: float) -> bool:
+    """Such a kink is a negative point mass, which the rest of its cell's mass may hide."""
+    if not rate.smile.lowest_quote <= strike <= rate.smile.highest_quote:
+        return False
+    strikes = np.linspace(max(low, rate.smile.lowest_quote), min(high, rate.smile.highest_quote), _KINK_SAMPLES)
+    turns = np.diff([rate.smile.vol(level) for level in strikes.tolist()], 2)
+    return bool(turns.min() < -_KINK_RATIO * np.median(abs(turns)) - _VOL_ROUNDING)
+
+
 def _largest_move(market: RateMarket, fixing: UnfixedObservation) -> float:
     rate = fixing.rates[0]
     digitals = [option for option in fixing.observation.options if option.cash and rate.deviation_at(option.strike)]
@@ -54,7 +66,9 @@ def _largest_move(market: RateMarket, fixing: UnfixedObservation) -> float:
     for option, spread in zip(digitals, spreads, strict=True):
         cell = int(np.searchsorted(edges, spread.low, side="right"))
         nearby = slice(max(cell - _NEIGHBOURS, 0), cell + _NEIGHBOURS + 1)
-        if (highest - lowest)[nearby].max() > ROUNDING:
+        ends = edges[max(nearby.start - 1, 0) : nearby.stop]
+        has_kink = _is_near_concave_kink(rate, option.strike, ends[0], ends[-1])
+        if has_kink or (highest - lowest)[nearby].max() > ROUNDING:
             move += abs(option.cash) * max(highest[nearby].max() - chances[cell], chances[cell] - lowest[nearby].min())
     return move
 

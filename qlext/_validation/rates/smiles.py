@@ -27,7 +27,6 @@ class FixingSmile(NamedTuple):
     stops_at_quotes: bool = False  # whether a slope at the last quoted strike is one-sided
     has_wings_at_contracts: bool = False  # or only in integrals over strikes
     own_forward: float | None = None  # a cube's, which needn't be the index's
-    misreports_type: bool = False  # whether QuantLib's section names another type of vol than its cube does
 
     def nearest_vol(self, strike: float) -> float:
         """At the nearest strike within the quotes."""
@@ -149,9 +148,10 @@ def section_smile(section: ql.SmileSection, observation: Observation, quotes: Ov
 
 
 def _swaption_type(cube: ql.SwaptionVolatilityStructureHandle, section: ql.SmileSection) -> tuple[bool, float]:
-    """A ZABR cube's sections call themselves lognormal, whatever the cube is."""
-    if hasattr(cube, "volatilityType") and cube.volatilityType() == ql.Normal:
-        return True, 0.0
+    """A ZABR cube fits a lognormal formula to normal quotes too, and its smiles are then of neither type."""
+    is_cube_normal = hasattr(cube, "volatilityType") and cube.volatilityType() == ql.Normal
+    if is_cube_normal and section.volatilityType() != ql.Normal:
+        raise RuntimeError("the cube has normal quotes, but lognormal smiles")
     return _section_type(section)
 
 
@@ -174,5 +174,4 @@ def swaption_smile(cube: ql.SwaptionVolatilityStructureHandle, fixing: ql.Date, 
         stops_at_quotes=True,
         has_wings_at_contracts=True,
         own_forward=_level(section),
-        misreports_type=normal != (section.volatilityType() == ql.Normal),
     )

@@ -14,7 +14,7 @@ _DEFAULT_STEP = 1e-4  # of the strike, as the manual gives it. Near a kink in th
 ROUNDING = 1e-7  # of the amount at stake: what differencing two options loses
 NEGLIGIBLE_CHANCE = 1e-9
 # The integral over strikes may be off by this share of itself, and by this share of its size at the money.
-_INTEGRAL_ERROR, _FAR_INTEGRAL = 0.02, 1e-5
+_INTEGRAL_ERROR, _FAR_INTEGRAL = 2e-3, 1e-5
 _WING_ERROR = 1e-3  # of an option in a wing, whose fit depends on how the last slope is measured
 
 
@@ -105,11 +105,12 @@ def _expected_payment(
     gain = rate.gain_beyond(side, strike) if option.plain else 0.0
     if deviation := rate.deviation_at(strike):
         spread = slope_spread(market, fixing, strike)
-        price = prices(fixing, option, spread)
-        digital = spread.digital(side, price) if option.cash else 0.0
-        plain = price(strike) if option.plain else 0.0
+        # The digital is priced apart, since a difference would magnify the error in a plain option's integral.
+        digital = spread.digital(side, prices(fixing, option._replace(plain=0.0), spread)) if option.cash else 0.0
+        plain = prices(fixing, option, spread)(strike) if option.plain else 0.0
         width = spread.width / deviation
         digital_error += 0.3 * width**2 + 0.01 * width if spread.is_central else 0.5 * width
+        digital_error += 0.5 * abs(rate.adjustment) * spread.width  # the time value has a kink at the forward
     else:  # exercise is certain one way or the other, but the rate that is paid still has its adjustment
         digital = fixing.observation.payoff(option._replace(plain=0.0, cash=1.0), rate.forward)
         plain = max(side * (rate.forward - strike), 0.0) + gain

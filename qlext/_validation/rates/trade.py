@@ -36,8 +36,8 @@ class Observation(NamedTuple):
 
     @property
     def is_on_overnight_rate(self) -> bool:
-        is_daily = isinstance(self.index, ql.IborIndex) and self.index.tenor() == ql.Period(1, ql.Days)
-        return self.overnight is not None or (is_daily and self.coupon is None)
+        """An index may be behind its base class, so an overnight one is known by its tenor."""
+        return self.overnight is not None or self.index.tenor() == ql.Period(1, ql.Days)
 
     @property
     def gearing(self) -> float:

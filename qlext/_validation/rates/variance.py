@@ -75,11 +75,14 @@ class OvernightQuotes(NamedTuple):
     def tenor_days(self) -> int:
         return _USUAL_TENOR if self.tenor is None else round(self.tenor.length() * _DAYS_IN[self.tenor.units()])
 
-    def _has_period_of(self, observation: Observation, clock: VolClock) -> bool:
+    def _is_like_the_quotes(self, observation: Observation, clock: VolClock) -> bool:
         coupon = observation.overnight
         length = 1 if coupon is None else coupon.accrualEndDate() - coupon.accrualStartDate()
         if self.tenor is None:
             return length >= _SHORTEST_CAPLET or (clock.is_one_smile and coupon is not None)
+        has_lockout = coupon is not None and len(set(coupon.fixingDates())) < len(coupon.fixingDates())
+        if has_lockout and not clock.is_one_smile:
+            return False
         return abs(length - self.tenor_days) <= min(_WEEKEND + self.tenor_days // 10, _WEEK)
 
     def _of_quoted_period(self, observation: Observation, clock: VolClock) -> VolReading:
@@ -112,6 +115,6 @@ class OvernightQuotes(NamedTuple):
         """For a rate that has yet to fix."""
         if not observation.is_on_overnight_rate:
             return VolReading(date=observation.fixing, time=clock.years_to(observation.fixing))
-        if self._has_period_of(observation, clock):
+        if self._is_like_the_quotes(observation, clock):
             return self._of_quoted_period(observation, clock)
         return self._of_other_period(observation, clock)
