@@ -13,8 +13,8 @@ import qlext
 from qlext._engines.rates import digital_cap
 from qlext._instruments import range_accrual
 from qlext._market import correlation, coupons, optionlets, overnight, rate_indexes, sources, swaptions
-from qlext._validation.cross_validate import routes_for
 from qlext._validation.rates import simulated_spread
+from qlext._validation.rates.routes import rate_routes
 from qlext._validation.report import judge
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlext.ArbitrageWarning")
@@ -223,9 +223,13 @@ def test_a_plain_option_struck_at_zero_is_allowed_its_rounding(side):
     assert report.ok and report.detectable_error > 4.0 * np.spacing(abs(report.value))
 
 
+def report_on(value, trade):
+    """What the routes say of a value for this trade."""
+    return judge("an engine", value, rate_routes(trade, trade.pricingEngine()))
+
+
 def verdict_on(value, trade):
-    """What the routes say of another value for this trade."""
-    return judge("another engine", value, routes_for(trade, trade.pricingEngine(), value)).verdict
+    return report_on(value, trade).verdict
 
 
 def on_last_quote(market, side):
@@ -336,7 +340,7 @@ def test_floating_range_accruals(on_swap_rate, bounds, start):
     dates = ql.Schedule([start, TARGET.adjust(start + 14)])
     leg = (ql.CmsLeg if on_swap_rate else ql.IborLeg)([100.0], dates, index, DAYS, gearings=[1.5], spreads=[0.01])
     note = qlext.attach(qlext.RangeAccrual(leg, index, *bounds), engine)
-    report = qlext.cross_validate(note)
+    report = report_on(note.NPV(), note)
     assert report.ok and report.detectable_error < 2e-3 * report.value
     if start > TODAY and bounds[1] is not None:  # a coupon fixed at its forward misses its link with the range
         rate = 1.5 * index.fixing(ql.as_floating_rate_coupon(leg[0]).fixingDate()) + 0.01

@@ -22,21 +22,23 @@ class CouponRate(NamedTuple):
     variance: float  # of the index's rate, at the money
 
 
-def _variance(rate: UnfixedRate) -> float:
-    return rate.deviation(rate.at_the_money_vol) ** 2
+def _variance(rate: UnfixedRate, money: float) -> float:
+    return rate.deviation(rate.smile.nearest_vol(money)) ** 2
 
 
-def unfixed_coupon_rate(rate: UnfixedRate, gearing: float, spread: float) -> CouponRate:
+def unfixed_coupon_rate(rate: UnfixedRate, index_forward: float, gearing: float, spread: float) -> CouponRate:
+    """Its vol is read at the index's forward, as each day's is. An Ibor coupon's pricer may forecast another."""
     mean = mean_rate(rate)
     error = _MEAN_ERROR * abs(gearing * (mean - rate.forward))
-    return CouponRate(mean=gearing * mean + spread, error=error, gearing=gearing, variance=_variance(rate))
+    variance = _variance(rate, index_forward)
+    return CouponRate(mean=gearing * mean + spread, error=error, gearing=gearing, variance=variance)
 
 
 def paying(coupon_rate: CouponRate, digitals: list[Optionlet], observed: UnfixedRate) -> list[Optionlet]:
     """The digitals on the ``observed`` rate, now paying the coupon's rate in place of 1."""
     if not coupon_rate.variance:
         return [digital._replace(cash=digital.cash * coupon_rate.mean) for digital in digitals]
-    beta = coupon_rate.variance / max(_variance(observed), coupon_rate.variance)
+    beta = coupon_rate.variance / max(_variance(observed, observed.forward), coupon_rate.variance)
     slope, observed_mean = coupon_rate.gearing * beta, mean_rate(observed)
     return [
         digital._replace(

@@ -57,7 +57,8 @@ class RateMarket:
             return floating.CouponRate(mean=1.0, error=0.0, gearing=0.0, variance=0.0)
         observation = own_fixing(coupon)
         if rates := self.rates(observation):
-            return floating.unfixed_coupon_rate(rates[0], coupon.gearing(), coupon.spread())
+            index_forward = forwards.index_forward(observation.index, observation.fixing)
+            return floating.unfixed_coupon_rate(rates[0], index_forward, coupon.gearing(), coupon.spread())
         fixed = coupon.gearing() * self.forward(observation) + coupon.spread()
         return floating.CouponRate(mean=fixed, error=0.0, gearing=0.0, variance=0.0)
 
@@ -93,11 +94,16 @@ class CapletMarket(RateMarket):
         if not isinstance(self.vols, ql.SmileSection):
             self.vols = _handle(self.vols, ql.OptionletVolatilityStructureHandle)
         decays = arguments["overnight_variance"] == "decaying"
-        self.quotes = OvernightQuotes(decays=decays, tenor=arguments.get("overnight_tenor"))
-        self.changes_measure: bool = is_range_accrual or arguments["timing"] == "linear"
+        self.quotes = OvernightQuotes(decays=decays, tenor=arguments["overnight_tenor"])
+        self._is_linear: bool = arguments["timing"] == "linear"
+        self.changes_measure = is_range_accrual or self._is_linear
+
+    def _is_adjusted_here(self, observation: Observation) -> bool:
+        """If not, the rate is a coupon's own, and its pricer has already shifted its forward."""
+        return observation.coupon is None or self._is_linear
 
     def forward(self, observation: Observation) -> float:
-        if self.changes_measure:
+        if self._is_adjusted_here(observation):
             return forwards.unadjusted_forward(observation)
         return forwards.coupon_forward(observation.coupon)
 
@@ -109,7 +115,7 @@ class CapletMarket(RateMarket):
         forward = self.forward(observation)
 
         def adjustment() -> float:
-            if not self.changes_measure:
+            if not self._is_adjusted_here(observation):
                 return 0.0
             start, end = forwards.rate_period(observation)
             day_counter = observation.index.dayCounter()

@@ -110,7 +110,8 @@ def _expected_payment(
         plain = prices(fixing, option, spread)(strike) if option.plain else 0.0
         width = spread.width / deviation
         digital_error += 0.3 * width**2 + 0.01 * width if spread.is_central else 0.5 * width
-        digital_error += 0.5 * abs(rate.adjustment) * spread.width  # the time value has a kink at the forward
+        if spread.low < rate.forward < spread.high:  # the time value has a kink there
+            digital_error += 0.5 * abs(rate.adjustment) * spread.width
     else:  # exercise is certain one way or the other, but the rate that is paid still has its adjustment
         digital = fixing.observation.payoff(option._replace(plain=0.0, cash=1.0), rate.forward)
         plain = max(side * (rate.forward - strike), 0.0) + gain
