@@ -340,7 +340,7 @@ def test_floating_range_accruals(on_swap_rate, bounds, start):
     dates = ql.Schedule([start, TARGET.adjust(start + 14)])
     leg = (ql.CmsLeg if on_swap_rate else ql.IborLeg)([100.0], dates, index, DAYS, gearings=[1.5], spreads=[0.01])
     note = qlext.attach(qlext.RangeAccrual(leg, index, *bounds), engine)
-    report = report_on(note.NPV(), note)
+    report = qlext.cross_validate(note)
     assert report.ok and report.detectable_error < 2e-3 * report.value
     if start > TODAY and bounds[1] is not None:  # a coupon fixed at its forward misses its link with the range
         rate = 1.5 * index.fixing(ql.as_floating_rate_coupon(leg[0]).fixingDate()) + 0.01

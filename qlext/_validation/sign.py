@@ -47,6 +47,8 @@ def coupon_sign_routes(value: float, instrument: ql.Instrument) -> list[Route]:
     given, today = given_to(instrument), ql.Settings.instance().evaluationDate
     coupons = [ql.as_coupon(cashflow) for cashflow in given["leg"] if cashflow.date() >= today]
     if isinstance(instrument, RangeAccrual):
+        if any(ql.as_floating_rate_coupon(coupon) is not None for coupon in coupons):
+            return []  # its own rate may fix with either sign
         amounts = [coupon.amount() for coupon in coupons]
         return _breach(value, _signs(amounts), sum(map(abs, amounts)))
     payoff = verified_split(read_payoff(given["payoff"]), given["payoff"])
