@@ -235,6 +235,15 @@ def test_a_spreads_cap_less_its_floor_is_the_two_legs(policy, smile):
 
 
 @needs_spreads
+@pytest.mark.parametrize(("smile", "years", "words"), [(RAGGED, 5, "the repair of"), (SMILE, 25, "a negative density")])
+def test_a_spread_reports_what_its_copula_had_to_change(smile, years, words):
+    market = Cube(smile)
+    leg = ql.CmsSpreadLeg([1.0], one_year(years), ql.SwapSpreadIndex("s", market.swap(30), market.swap(2)), DAYS)
+    with pytest.warns(qlext.ArbitrageWarning, match=words):
+        unit(leg, market.engine(correlation=0.85), "cash", CALL, 0.0)
+
+
+@needs_spreads
 def test_a_spread_joins_those_same_densities():
     market, rho, z = Cube(), 0.85, np.linspace(-7.0, 7.0, 801)
 

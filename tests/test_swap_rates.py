@@ -228,9 +228,8 @@ def test_the_worked_spreads_on_the_eur_cube(years, expected):
     ]
     assert [option.NPV() / size for option in options[:2]] == pytest.approx(expected, abs=1.5e-3)
     assert all(qlext.cross_validate(option).ok for option in options)
-    if years == 5:
-        with pytest.warns(qlext.ArbitrageWarning, match="repair"):
-            digital([coupon], market.engine(correlation=0.85)).NPV()
+    unclipped = digital([coupon], market.engine(correlation=0.85, on_arbitrage="raise"), "cash", CALL, 0.0)
+    assert unclipped.NPV() == pytest.approx(options[0].NPV(), abs=1e-6)
 
 
 def test_the_worked_timing_adjustment_in_arrears():
