@@ -184,6 +184,7 @@ def adjusted_lognormal(row, scores):
 
 
 @needs_spreads
+@pytest.mark.filterwarnings("ignore:the replication integral stops")
 @pytest.mark.parametrize(("vol", "years"), [(0.3, 20), (0.5, 10), (0.7, 5)])
 def test_cms_spreads_on_wide_lognormal_rates(vol, years):
     market, dates = Market(), schedule(1, "1Y", TARGET.adjust(TODAY + 365 * years))
