@@ -88,9 +88,11 @@ class _Submitted:
         self.future = submit()
 
     def result(self) -> Outcome:
-        if self.future.exception() is not None:
+        try:
+            return self.future.result()
+        except Exception:
             self.future = self._submit()
-        return self.future.result()
+            return self.future.result()
 
 
 def run(
