@@ -338,13 +338,11 @@ def smile_average():
         for engine in (qlext.SmileBasketEngine([process]), qlext.QuadratureBasketEngine([process]))
     ]
     taken = np.zeros((200, 2, 2))  # by tick, engine and strike
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", qlext.SmileWarning)
-        for tick, engine, strike in np.ndindex(taken.shape):
-            spot.setValue(72.0 + 0.01 * (tick % 2))
-            start = time.process_time()
-            puts[engine][strike].NPV()
-            taken[tick, engine, strike] = time.process_time() - start
+    for tick, engine, strike in np.ndindex(taken.shape):
+        spot.setValue(72.0 + 0.01 * (tick % 2))
+        start = time.process_time()
+        puts[engine][strike].NPV()
+        taken[tick, engine, strike] = time.process_time() - start
     ours, lognormal = np.median(taken, axis=0)
     keep("A month's average on an oil smile", ours[0], "QuadratureBasketEngine", lognormal[0])
     keep("A further strike on that smile", ours[1], "QuadratureBasketEngine", lognormal[1])
@@ -466,6 +464,7 @@ def main():
     if not hasattr(ql, "GaussianCopulaSpreadEngine"):
         sys.exit(f"QuantLib {ql.__version__} lacks the peer engines; upgrade it to run the benchmarks")
     ql.Settings.instance().evaluationDate = TODAY
+    warnings.simplefilter("ignore", qlext.SmileWarning)
     for _ in range(given.passes):
         market = Market()
         peers = {

@@ -27,7 +27,7 @@ class Smile(NamedTuple):
     vol: Callable[[Numbers], Numbers]  # raises OutOfRangeError where there is none
     time: Numbers
     normal: bool = False
-    shift: float = 0.0
+    shift: Numbers = 0.0
     low: float = -math.inf  # the quoted strikes, for sources that extrapolate without being asked
     high: float = math.inf
 

@@ -28,7 +28,7 @@ _high = wheel.method(ql.SmileSection, "maxStrike")
 
 
 class SwaptionSmile(NamedTuple):
-    """Vols are flat beyond the last quoted strikes, since a cube would extrapolate them in a line."""
+    """A strike beyond the quotes gets the last one's vol, as a placeholder for the wing. A cube would extrapolate."""
 
     unwrapped: wheel.Unwrapped
     day: int
@@ -58,7 +58,7 @@ class SwaptionSmile(NamedTuple):
         return np.array(list(map(self.vol, inside)))  # says what is wrong
 
     def smile(self) -> Smile:
-        return Smile(self.vol, self.time, self.normal, self.shift)
+        return Smile(self.vol, self.time, self.normal, self.shift, self.low, self.high)
 
 
 class Swaptions(TermStructure, handle_class=SwaptionHandle):

@@ -17,8 +17,8 @@ def _has_concave_kink(grid: Array, vols: Array) -> Array:
     return across < -(_KINK_RATIO * beside + _LEAST_KINK)
 
 
-def monotone_chances(strikes: Array, chances: Array, grid: Array, vols: Array, in_cells: Array) -> Array:
-    """The ``chances`` of ending above the ``strikes``, once each column of ``in_cells`` is made monotone.
+def monotone_chances(strikes: Array, chances: Array, column: Array, grid: Array, vols: Array, in_cells: Array) -> Array:
+    """The ``chances`` of ending above the ``strikes``, once each one's ``column`` of ``in_cells`` is monotone.
 
     ``in_cells`` has the mean of that chance between neighbouring strikes of the ``grid``. A strike in a cell that
     holds arbitrage takes the cell's level after isotonic regression. Any other stays between its neighbours' levels.
@@ -33,7 +33,6 @@ def monotone_chances(strikes: Array, chances: Array, grid: Array, vols: Array, i
     # Two cells are added at each end, for a strike beyond the grid and for its neighbour.
     levels = np.pad(levels, ((2, 2), (0, 0)), constant_values=((1.0, 0.0), (0.0, 0.0)))
     holds_arbitrage = np.pad(holds_arbitrage, ((2, 2), (0, 0)))
-    cell = 1 + (grid[:-1] <= strikes).sum(axis=0) + (strikes > grid[-1])
-    column = np.arange(len(strikes))
+    cell = 1 + (grid[:-1, column] <= strikes).sum(axis=0) + (strikes > grid[-1, column])
     between_neighbours = chances.clip(levels[cell + 1, column], levels[cell - 1, column])
     return np.where(holds_arbitrage[cell, column], levels[cell, column], between_neighbours)

@@ -33,7 +33,7 @@ from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupon
 from qlext._market.correlation import Correlation, CorrelationLike
 from qlext._market.coupons import Leg
 from qlext._market.rate_indexes import SpreadIndex, SwapIndex
-from qlext._market.smile import NO_SMILE, Slope, Smile, SmilePoint
+from qlext._market.smile import Slope, Smile, SmilePoint
 from qlext._market.sources import CurveLike, Parameter, QuoteLike
 from qlext._market.swaptions import SwaptionLike, Swaptions, SwaptionSmile
 from qlext._market.view import Market
@@ -118,21 +118,41 @@ class _TsrPricer(RatePricer):
         )
         return rates, smiles
 
-    def _points(self, smiles: dict[int, Smile], strikes: Array, per_gearing: Array) -> SmilePoint:
-        points = [
-            self.rule.read(smiles[i], strike, scale) if i in smiles else NO_SMILE
-            for i, (strike, scale) in enumerate(zip(strikes.tolist(), per_gearing.tolist(), strict=True))
-        ]
-        vol, slope, step, collapsed = np.array(points, float).reshape(-1, 4).T
+    def _points(
+        self, sections: dict[int, SwaptionSmile], rates: AdjustedRates, strikes: Array, scales: Array
+    ) -> SmilePoint:
+        """All at once, and then one by one any whose step may cross its last quote, or that may need no vol."""
+        found = np.zeros((len(SmilePoint._fields), len(strikes)))
+        unfixed = np.array(list(sections), int)
+        low, high = np.array([(section.low, section.high) for section in sections.values()]).reshape(-1, 2).T
+        floor = -np.inf if rates.normal else -rates.shift[unfixed]
+        margin = (self.rule.step or FORWARD_STEP) * abs(scales[unfixed])
+        room = np.minimum(
+            np.minimum(abs(strikes[unfixed] - low), abs(strikes[unfixed] - high)), strikes[unfixed] - floor
+        )
+        has_room = room > margin
+        at_once = unfixed[has_room]
+        if len(at_once):
+            read = [sections[i].vol for i in at_once.tolist()]
+
+            def vols(at: Array) -> Array:
+                return np.array([vol(strike) for vol, strike in zip(read, at.tolist(), strict=True)])
+
+            smiles = Smile(vols, rates.root_time[at_once] ** 2, rates.normal, rates.shift[at_once])
+            found[:, at_once] = self.rule.read_many(
+                smiles, lambda i: sections[at_once[i]].smile(), strikes[at_once], scales[at_once]
+            )
+        for i in unfixed[~has_room].tolist():
+            found[:, i] = self.rule.read(sections[i].smile(), strikes.item(i), scales.item(i))
+        vol, slope, step, collapsed = found
         return SmilePoint(vol=vol, slope=slope, step=step, collapsed=collapsed > 0.0)
 
     def read_options(self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market) -> RateOptions:
         """A swaption smile is quoted about the forward, and so moves with it."""
         rates, sections = self._rates(indexes, options.index_number, options.fixing, options.payment)
-        smiles = {i: found.smile()._replace(low=found.low, high=found.high) for i, found in sections.items()}
-        point = self._points(smiles, options.strike, options.per_gearing)
+        point = self._points(sections, rates, options.strike, options.per_gearing)
         slid_points = {
-            move: self._points(smiles, options.strike - move, options.per_gearing)
+            move: self._points(sections, rates, options.strike - move, options.per_gearing)
             for move in (-FORWARD_STEP, FORWARD_STEP)
         }
         require_valid_vol_shock(

@@ -49,6 +49,14 @@ class Tails(NamedTuple):
     start_slope: Array  # of the smile
 
 
+class Grids(NamedTuple):
+    """Whole smiles, each of which may serve several options."""
+
+    samples: SmileSamples
+    options: Array  # all that have one
+    columns: Array  # theirs, among the samples
+
+
 class PricedOptions(NamedTuple):
     """The options in one market."""
 
@@ -72,7 +80,7 @@ class RateOptions:
     tails: Tails | None = None  # from the strike, for plain options with an adjustment
     cutoffs: SmileSamples | None = None  # at the rate where the density's factor is 0
     cutoff_tails: Tails | None = None
-    grids: SmileSamples | None = None  # under "clip", for digitals
+    grids: Grids | None = None  # under "clip", for digitals
 
     def is_as_quoted(self) -> bool:
         """Whether each option is simply the formula's, at its strike's vol."""
@@ -160,17 +168,20 @@ class RateOptions:
             own_side[chosen] = self._tail_values(tails, cutoff[chosen], rates, priced.smiles)
         return outward, own_side
 
-    def _monotone_digitals(self, grids: SmileSamples, priced: PricedOptions, digitals: Array, beyond: Array) -> Array:
-        chosen, strikes = grids.options, grids.strikes + priced.smiles.slide
+    def _monotone_digitals(self, grids: Grids, priced: PricedOptions, digitals: Array, beyond: Array) -> Array:
+        chosen, vols = grids.samples.options, grids.samples.vols
+        strikes = grids.samples.strikes + priced.smiles.slide
         forward, adjustment = priced.rates.forward[chosen], priced.rates.adjustment[chosen]
-        calls = priced.smiles.of(chosen).option(1.0, strikes, grids.vols).plain
+        calls = priced.smiles.of(chosen).option(1.0, strikes, vols).plain
         middles = 0.5 * (strikes[1:] + strikes[:-1])
         chances = (-np.diff(calls, axis=0) / np.diff(strikes, axis=0)).clip(0.0, 1.0)
         in_cells = adjusted(UnitValues(0.5 * (calls[1:] + calls[:-1]), chances), 1.0, middles, forward, adjustment)
         in_cells = floored(in_cells, 1.0, middles, forward, adjustment, beyond[chosen], 0.0)
-        is_call = self.options.side[chosen] > 0.0
+        is_call = self.options.side[grids.options] > 0.0
         above = np.where(is_call, digitals, 1.0 - digitals)
-        monotone = monotone_chances(self.options.strike[chosen], above, strikes, grids.vols, in_cells.digital)
+        monotone = monotone_chances(
+            self.options.strike[grids.options], above, grids.columns, strikes, vols, in_cells.digital
+        )
         return np.where(monotone == above, digitals, np.where(is_call, monotone, 1.0 - monotone))
 
     def repaired(self, priced: PricedOptions) -> UnitValues:

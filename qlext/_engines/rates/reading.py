@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from qlext._engines.rates.coupons import AdjustedRates
-from qlext._engines.rates.options import RateOptions, SmileSamples, Tails
+from qlext._engines.rates.options import Grids, RateOptions, SmileSamples, Tails
 from qlext._errors import PricingError
 from qlext._instruments.rate_terms import FixingOptions
 from qlext._market.smile import RELATIVE_STEP, SmilePoint
@@ -32,6 +32,7 @@ _LEAST_STD_DEV = 1e-9  # keeps a grid's strikes apart where the vol is 0
 _FURTHEST_CUTOFF = 40.0  # in deviations; no wing reaches a rate beyond this
 _NEAR_CUTOFF = 0.01  # a strike this near to it may be beyond it after a Greek's move
 _CELLS, _REACH = 200, 30.0  # of the strikes on which digitals are made monotone; the reach is in deviations
+_PLACES = np.linspace(0.0, 1.0, _CELLS + 1)
 _FLAT_CHECK = 20  # a smile is taken for flat if it is so at every so many of those strikes
 _NO_LAST_QUOTE = 1e3  # a smile whose strikes go on to this rate has no wing
 
@@ -43,6 +44,7 @@ class QuotedSmile(Protocol):
     def low(self) -> float: ...
     @property
     def high(self) -> float: ...
+    def vol(self, strike: float) -> float: ...
     def vols(self, strikes: Array) -> Array: ...
 
 
@@ -63,7 +65,7 @@ def bounds_for(given: RateBounds | None, normal: bool, shift: float, forward: fl
 
 def _vol_or_zero(smile: QuotedSmile, strike: float) -> float:
     try:
-        return smile.vols(np.array([min(max(strike, smile.low), smile.high)])).item()
+        return smile.vol(min(max(strike, smile.low), smile.high))
     except PricingError:
         return 0.0
 
@@ -77,7 +79,7 @@ def vols_within_quotes(smile: QuotedSmile, strikes: Array) -> Array:
 def at_the_money(rates: AdjustedRates, i: int, smile: QuotedSmile) -> tuple[float, BlackInputs]:
     """The vol at one rate's forward, and what lays out a grid of strikes for it."""
     forward = rates.forward.item(i)
-    vol = smile.vols(np.array([min(max(forward, smile.low), smile.high)])).item()
+    vol = smile.vol(min(max(forward, smile.low), smile.high))
     std_dev = max(vol * rates.root_time.item(i), _LEAST_STD_DEV)
     return vol, BlackInputs(forward=forward, std_dev=std_dev, normal=rates.normal, shift=rates.shift.item(i))
 
@@ -93,7 +95,7 @@ def read_last_quotes(rates: AdjustedRates, smiles: Mapping[int, QuotedSmile]) ->
             if abs(strike) < _NO_LAST_QUOTE and strike > floor and rates.root_time[i]:
                 inward = -side * RELATIVE_STEP * min(smile.high - smile.low, strike - floor, _UPPER_BOUND / 100.0)
                 with contextlib.suppress(PricingError):
-                    vol, inner_vol = smile.vols(np.array([strike, strike + inward])).tolist()
+                    vol, inner_vol = smile.vol(strike), smile.vol(strike + inward)
                     last.strike[i], last.vol[i] = strike, vol
                     last.slope[i] = (inner_vol - vol) / inward if inward else 0.0
         if np.isfinite(last.strike).any():
@@ -130,21 +132,26 @@ class _Reader:
         vols = [_vol_or_zero(self.smile(i), rate.item(i)) for i in which.tolist()]
         return SmileSamples(which, rate[which], np.array(vols)) if vols else None
 
-    def grids(self, chosen: Array) -> SmileSamples | None:
+    def grids(self, chosen: Array) -> Grids | None:
         """A flat smile needs none. A range's two bounds share theirs."""
-        rows, read = {}, {}
+        options = self._options
+        owners: dict[tuple[object, ...], int] = {}  # the first option on each distribution
+        read: dict[int, tuple[Array, Array]] = {}  # by owner
+        owner_of: dict[int, int] = {}
         for i in np.flatnonzero(chosen).tolist():
             smile = self.smile(i)
-            _, centre = at_the_money(self._rates, i, smile)
-            key = self._options.index_number.item(i), self._options.fixing.item(i), centre, smile.low, smile.high
-            if key not in read:
-                read[key] = _grid(smile, centre)
-            if (grid := read[key]) is not None:
-                rows[i] = grid
-        if not rows:
+            owner = owners.setdefault((options.coupon.item(i), options.fixing.item(i), smile.low, smile.high), i)
+            if owner == i and (grid := _grid(smile, at_the_money(self._rates, i, smile)[1])) is not None:
+                read[i] = grid
+            if owner in read:
+                owner_of[i] = owner
+        if not read:
             return None
-        strikes, vols = (np.array(column).T for column in zip(*rows.values(), strict=True))
-        return SmileSamples(np.array(list(rows)), strikes, vols)
+        strikes, vols = (np.array(column).T for column in zip(*read.values(), strict=True))
+        samples = SmileSamples(np.array(list(read)), strikes, vols)
+        return Grids(
+            samples, options=np.array(list(owner_of)), columns=samples.options.searchsorted(list(owner_of.values()))
+        )
 
 
 def _grid(smile: QuotedSmile, centre: BlackInputs) -> tuple[Array, Array] | None:
@@ -155,7 +162,8 @@ def _grid(smile: QuotedSmile, centre: BlackInputs) -> tuple[Array, Array] | None
         return None
     strikes = _spanning(centre, low, high)
     try:
-        return (strikes, smile.vols(strikes)) if np.ptp(smile.vols(strikes[::_FLAT_CHECK])) else None
+        is_flat = len(set(map(smile.vol, strikes[::_FLAT_CHECK].tolist()))) == 1
+        return None if is_flat else (strikes, smile.vols(strikes))
     except PricingError:
         has_vol = np.array([_vol_or_zero(smile, strike) > 0.0 for strike in strikes.tolist()])
     # Keep the run of strikes about the forward that have vols.
@@ -169,7 +177,8 @@ def _grid(smile: QuotedSmile, centre: BlackInputs) -> tuple[Array, Array] | None
 
 
 def _spanning(centre: BlackInputs, low: float, high: float) -> Array:
-    return centre.strike_at(np.linspace(centre.coordinate(low), centre.coordinate(high), _CELLS + 1)).clip(low, high)
+    first, last = centre.coordinate(low), centre.coordinate(high)
+    return centre.strike_at(first + (last - first) * _PLACES).clip(low, high)
 
 
 def _reaches_cutoff(rates: AdjustedRates, vols: Array, cutoff: Array) -> Array:
