@@ -112,9 +112,14 @@ def _sobol(terms: Basket, factors: Factors, points: int, finer: bool) -> Solutio
     dimensions, seeds = len(factors.loadings) - 1, range(_SCRAMBLES * finer, _SCRAMBLES * (finer + 1))
 
     def nodes() -> NodeBlocks:
-        return (block for seed in seeds for block in rules.sobol(dimensions, points, seed))
+        return (block for seed in seeds for block in rules.sobol(dimensions, points, seed, factors.loadings.shape[1]))
 
-    runs = np.array([call_sums(amounts, factors, strike, rules.sobol(dimensions, points, seed))[:2] for seed in seeds])
+    runs = np.array(
+        [
+            call_sums(amounts, factors, strike, rules.sobol(dimensions, points, seed, factors.loadings.shape[1]))[:2]
+            for seed in seeds
+        ]
+    )
     call, digital = runs.mean(axis=0).tolist()
     call_error, digital_error = (runs.std(axis=0, ddof=1) / math.sqrt(_SCRAMBLES)).tolist()
     width = math.sqrt(abs(amounts @ np.expm1(covariance) @ amounts))

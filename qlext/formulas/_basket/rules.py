@@ -82,6 +82,10 @@ def _kept_sobol_blocks(dimensions: int, points: int, seed: int) -> list[tuple[Ar
     return list(_sobol_blocks(dimensions, points, seed))
 
 
-def sobol(dimensions: int, points: int, seed: int) -> Iterable[tuple[Array, Array]]:
+def sobol(dimensions: int, points: int, seed: int, terms: int) -> Iterable[tuple[Array, Array]]:
     """Always the same points, so that a price is a smooth function of its market."""
-    return (_kept_sobol_blocks if dimensions * points <= 2 * _BLOCK else _sobol_blocks)(dimensions, points, seed)
+    blocks = _kept_sobol_blocks if dimensions * points <= 2 * _BLOCK else _sobol_blocks
+    most = max(_BLOCK // terms, 64)
+    for normals, weights in blocks(dimensions, points, seed):
+        for start in range(0, len(weights), most):
+            yield normals[start : start + most], weights[start : start + most]
