@@ -49,7 +49,7 @@ class Tails(NamedTuple):
     start_slope: Array  # of the smile
 
 
-class Grids(NamedTuple):
+class SmileGrids(NamedTuple):
     """Whole smiles, each of which may serve several options."""
 
     samples: SmileSamples
@@ -80,7 +80,7 @@ class RateOptions:
     tails: Tails | None = None  # from the strike, for plain options with an adjustment
     cutoffs: SmileSamples | None = None  # at the rate where the density's factor is 0
     cutoff_tails: Tails | None = None
-    grids: Grids | None = None  # under "clip", for digitals
+    grids: SmileGrids | None = None  # under "clip", for digitals
 
     def is_as_quoted(self) -> bool:
         """Whether each option is simply the formula's, at its strike's vol."""
@@ -168,7 +168,7 @@ class RateOptions:
             own_side[chosen] = self._tail_values(tails, cutoff[chosen], rates, priced.smiles)
         return outward, own_side
 
-    def _monotone_digitals(self, grids: Grids, priced: PricedOptions, digitals: Array, beyond: Array) -> Array:
+    def _monotone_digitals(self, grids: SmileGrids, priced: PricedOptions, digitals: Array, beyond: Array) -> Array:
         chosen, vols = grids.samples.options, grids.samples.vols
         strikes = grids.samples.strikes + priced.smiles.slide
         forward, adjustment = priced.rates.forward[chosen], priced.rates.adjustment[chosen]

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from qlext._engines.rates.coupons import AdjustedRates
-from qlext._engines.rates.options import Grids, RateOptions, SmileSamples, Tails
+from qlext._engines.rates.options import RateOptions, SmileGrids, SmileSamples, Tails
 from qlext._errors import PricingError
 from qlext._instruments.rate_terms import FixingOptions
 from qlext._market.smile import RELATIVE_STEP, SmilePoint
@@ -132,7 +132,7 @@ class _Reader:
         vols = [_vol_or_zero(self.smile(i), rate.item(i)) for i in which.tolist()]
         return SmileSamples(which, rate[which], np.array(vols)) if vols else None
 
-    def grids(self, chosen: Array) -> Grids | None:
+    def grids(self, chosen: Array) -> SmileGrids | None:
         """A flat smile needs none. A range's two bounds share theirs."""
         options = self._options
         owners: dict[tuple[object, ...], int] = {}  # the first option on each distribution
@@ -149,7 +149,7 @@ class _Reader:
             return None
         strikes, vols = (np.array(column).T for column in zip(*read.values(), strict=True))
         samples = SmileSamples(np.array(list(read)), strikes, vols)
-        return Grids(
+        return SmileGrids(
             samples, options=np.array(list(owner_of)), columns=samples.options.searchsorted(list(owner_of.values()))
         )
 
