@@ -82,11 +82,15 @@ class RateCoupons(Record):
         annuity = self.coupons.annuity
         return annuity * np.bincount(self.options.coupon, by_option, len(annuity))
 
+    def shares(self, paid: Array) -> Array:
+        """What each coupon pays per unit accrued, from what its options do."""
+        certain = self.coupons.certain
+        return certain + np.bincount(self.options.coupon, paid, len(certain))
+
     def _present_values(self, paid: Array) -> Array:
         """By coupon. A range's shares add up to 1 only but for rounding, which mustn't leave it below 0."""
-        annuity = self.coupons.annuity
-        shares = self.coupons.certain + np.bincount(self.options.coupon, paid, len(annuity))
-        return annuity * np.where((shares < 0.0) & (shares > -ROUNDING), 0.0, shares)
+        shares = self.shares(paid)
+        return self.coupons.annuity * np.where((shares < 0.0) & (shares > -ROUNDING), 0.0, shares)
 
     def value(self) -> Numbers:
         with np.errstate(all="ignore"):

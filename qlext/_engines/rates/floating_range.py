@@ -59,16 +59,12 @@ class FloatingRange(RateCoupons):
         own_deviations = self.own_calls.deviations(move)[coupon]
         beta = np.where(own_deviations < deviations, (own_deviations / deviations) ** 2, 1.0)
         chance_above = paid_by_day[chosen] / share
-        excess_above = (
-            calls * (1.0 - chance_above) + puts * chance_above
-        )  # the mean of (L - F) where L is above the bound
+        # The mean of (L - F) where L is above the bound.
+        excess_above = calls * (1.0 - chance_above) + puts * chance_above
         return np.bincount(coupon, share * beta * excess_above, len(self.gearing))
 
-    def _shares(self, paid_by_day: Array) -> Array:
-        return self.days.coupons.certain + np.bincount(self.days.options.coupon, paid_by_day, len(self.gearing))
-
     def _paid(self, paid_by_day: Array, move: Move) -> Array:
-        return self._rates(move) * self._shares(paid_by_day) + self.gearing * self._covariances(paid_by_day, move)
+        return self._rates(move) * self.days.shares(paid_by_day) + self.gearing * self._covariances(paid_by_day, move)
 
     def paid(self, move: Move = NO_MOVE) -> Array:
         return self._paid(self.days.paid(move), move)

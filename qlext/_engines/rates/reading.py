@@ -63,9 +63,13 @@ def bounds_for(given: RateBounds | None, normal: bool, shift: float, forward: fl
     return low if normal else max(low, _LOWEST_MULTIPLE * shifted - shift), high
 
 
+def _vol_within_quotes(smile: QuotedSmile, strike: float) -> float:
+    return smile.vol(min(max(strike, smile.low), smile.high))
+
+
 def _vol_or_zero(smile: QuotedSmile, strike: float) -> float:
     try:
-        return smile.vol(min(max(strike, smile.low), smile.high))
+        return _vol_within_quotes(smile, strike)
     except PricingError:
         return 0.0
 
@@ -79,7 +83,7 @@ def vols_within_quotes(smile: QuotedSmile, strikes: Array) -> Array:
 def at_the_money(rates: AdjustedRates, i: int, smile: QuotedSmile) -> tuple[float, BlackInputs]:
     """The vol at one rate's forward, and what lays out a grid of strikes for it."""
     forward = rates.forward.item(i)
-    vol = smile.vol(min(max(forward, smile.low), smile.high))
+    vol = _vol_within_quotes(smile, forward)
     std_dev = max(vol * rates.root_time.item(i), _LEAST_STD_DEV)
     return vol, BlackInputs(forward=forward, std_dev=std_dev, normal=rates.normal, shift=rates.shift.item(i))
 

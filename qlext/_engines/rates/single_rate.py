@@ -10,7 +10,7 @@ from qlext._engines.rates.options import FORWARD_STEP, NO_MOVE, Move, PricedOpti
 from qlext._market.dates import iso
 from qlext._market.smile import arbitrage_at
 from qlext.formulas._arrays import Array, any_of
-from qlext.formulas._convexity import UnitValues
+from qlext.formulas._convexity import UnitValues, cutoff_rate
 
 _VOL_STEP = 1e-4  # of the median vol. This and the next were chosen by experiment
 _SLOPE_STEP = 1e-6
@@ -42,7 +42,7 @@ class SingleRateCoupons(RateCoupons):
         return np.where((options.side < 0.0) & (options.cash >= 0.0) & (at_floor >= -ROUNDING), 0.0, -np.inf)
 
     def _combined(self, values: UnitValues, repairs: bool) -> Array:
-        """Each option's payment. Without ``repairs``, only a negative one that is rounding is raised to 0."""
+        """Each option's payment. Without ``repairs``, a negative range is raised to 0 only if it is rounding."""
         options = self.options
         digitals = options.with_ordered_ranges(values.digital, np.inf if repairs else _RANGE_ROUNDING)
         paid = options.plain * values.plain + options.cash * digitals
@@ -50,13 +50,13 @@ class SingleRateCoupons(RateCoupons):
             return np.maximum(paid, self._least_paid())
         return paid
 
-    def _paid(self, priced: PricedOptions, move: Move) -> Array:
+    def _paid(self, priced: PricedOptions) -> Array:
         return self._combined(self.on_rates.values(priced), self.on_rates.clips)
 
     def paid(self, move: Move = NO_MOVE) -> Array:
         """Each option's expected payment, per unit accrued."""
         with np.errstate(all="ignore"):
-            return self._paid(self.on_rates.price(move), move)
+            return self._paid(self.on_rates.price(move))
 
     def _smile_findings(self, priced: PricedOptions) -> list[str]:
         options, collapsed = self.options, self.on_rates.point.collapsed
@@ -90,14 +90,14 @@ class SingleRateCoupons(RateCoupons):
         for i in np.argsort(-abs(change))[: np.count_nonzero(abs(change) > _MATERIAL_SHARE * abs(change).max())]:
             cause = "the smile gives a payoff that can't be negative a value below 0"
             if c := rates.adjustment[i]:
-                cause = f"the adjustment's factor turns negative at a rate of {rates.forward[i] - 1.0 / c:.4g}"
+                cause = f"the adjustment's factor turns negative at a rate of {cutoff_rate(rates.forward[i], c):.4g}"
             findings.append(f"{self._coupon_name(i)}, {cause} on {iso(options.fixing.item(i))}")
         return findings
 
     def paid_in_scenario(self, scenario: int) -> Array:
         move = Move(vol=np.ravel(self.vol_shift).item(scenario))
         priced = self.on_rates.price(move)
-        paid = self._paid(priced, move)
+        paid = self._paid(priced)
         if self.policy != "clip" and self._reports_in(scenario):
             findings = self._smile_findings(priced) or self._range_findings(priced) or self._density_findings(priced)
             if findings:
