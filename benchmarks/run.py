@@ -6,9 +6,7 @@ python benchmarks/run.py --quick    # smaller arrays and books
 
 import argparse
 import dataclasses
-import importlib.util
 import itertools
-import math
 import os
 import subprocess
 import sys
@@ -18,12 +16,12 @@ import warnings
 
 import numpy as np
 import QuantLib as ql
+from markets import DAYS, SHARED_CURVE, TODAY, Market, curve, future, oil_smile, option, with_engine
+from timing import COMPILED, after_moving, keep, seconds, show
 
 import qlext
 from qlext import formulas, models
 
-TODAY, DAYS = ql.Date(15, 6, 2026), ql.Actual365Fixed()
-COMPILED = importlib.util.find_spec("numba") is not None and os.environ.get("QLEXT_NUMBA") != "0"
 HESTON = models.StochasticVolatility(
     scale1=1.0,
     scale2=0.5,
@@ -35,106 +33,6 @@ HESTON = models.StochasticVolatility(
     theta=0.04,
     sigma=0.05,
 )
-
-
-def seconds(call, budget=0.06, rounds=5):
-    """The best of several rounds, per call."""
-    call()
-    start = time.perf_counter()
-    call()
-    calls = max(int(budget / (time.perf_counter() - start)), 1)
-    best = float("inf")
-    for _ in range(rounds):
-        start = time.perf_counter()
-        for _ in range(calls):
-            call()
-        best = min(best, (time.perf_counter() - start) / calls)
-    return best
-
-
-def after_moving(quotes, ask, rounds=5):
-    """Seconds for the quotes' ``setValue`` and then ``ask()``."""
-    levels = [(quote, quote.value()) for quote in quotes]
-    factors = itertools.cycle([1.0001, 1.0])
-
-    def call():
-        factor = next(factors)
-        for quote, level in levels:
-            quote.setValue(level * factor)
-        ask()
-
-    found = seconds(call, rounds=rounds)
-    for quote, level in levels:
-        quote.setValue(level)
-    return found
-
-
-BEST = {}  # our time and the peer's, by their names
-
-
-def keep(name, ours, peer_name, peer):
-    BEST[name, peer_name] = np.minimum(BEST.get((name, peer_name), np.inf), (ours, peer))
-
-
-def two_digits(number):
-    rounded = float(f"{number:.2g}")
-    return f"{rounded:,.{max(1 - math.floor(math.log10(rounded)), 0)}f}"
-
-
-def show():
-    print(f"\n{'With' if COMPILED else 'Without'} numba; QuantLib {ql.__version__}, {os.cpu_count()} cores\n")
-    print("| What | µs | Peer | Ratio |\n|---|---|---|---|")
-    for (name, peer_name), (ours, peer) in BEST.items():
-        ratio = f"{two_digits(peer / ours)}x faster" if ours <= peer else f"{two_digits(ours / peer)}x as long"
-        print(f"| {name} | {two_digits(ours * 1e6)} | {peer_name} | {ratio} |", flush=True)
-
-
-def curve(rate):
-    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
-
-
-SHARED_CURVE = curve(0.03)
-
-
-def future(spot, vol, rates=None):
-    surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS))
-    return ql.BlackProcess(ql.QuoteHandle(spot), rates or SHARED_CURVE, surface)
-
-
-def with_engine(instrument, engine):
-    if isinstance(engine, qlext.PricingEngine):
-        return qlext.attach(instrument, engine)
-    instrument.setPricingEngine(engine)
-    return instrument
-
-
-def option(engine, strike=4.0, days=365, digital=False):
-    payoff = (
-        ql.CashOrNothingPayoff(ql.Option.Call, strike, 1.0)
-        if digital
-        else ql.PlainVanillaPayoff(ql.Option.Call, strike)
-    )
-    return with_engine(ql.BasketOption(ql.SpreadBasketPayoff(payoff), ql.EuropeanExercise(TODAY + days)), engine)
-
-
-class Market:
-    def __init__(self, surfaces=None):
-        self.spots, self.rate = [ql.SimpleQuote(100.0), ql.SimpleQuote(96.0)], ql.SimpleQuote(0.1)
-        rates = curve(ql.QuoteHandle(self.rate))
-        surfaces = surfaces or [ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS) for vol in (0.2, 0.1)]
-        self.processes = [
-            ql.BlackScholesMertonProcess(
-                ql.QuoteHandle(spot), curve(0.05), rates, ql.BlackVolTermStructureHandle(surface)
-            )
-            for spot, surface in zip(self.spots, surfaces, strict=True)
-        ]
-        self.legs = *self.processes, 0.5
-
-    def choi(self):
-        return ql.ChoiBasketEngine(self.processes, ql.Matrix([[1.0, 0.5], [0.5, 1.0]]))
-
-    def reprice(self, engine, **terms):
-        return after_moving(self.spots[:1], option(engine, **terms).NPV)
 
 
 def cases(size, hard=False):
@@ -318,15 +216,6 @@ def baskets(peers, shrink):
         tracemalloc.stop()
         keep(f"Two averages of {fixings:,} fixings, in {megabytes:.0f} MB", each, "Choi, 3 legs", choi[3])
     smile_average()
-
-
-def oil_smile():
-    """Monthly expiries and strikes a dollar apart, with bilinear variances, as oil is quoted."""
-    strikes, days = np.linspace(45.0, 105.0, 61), range(30, 391, 30)
-    moneyness = np.log(strikes / 72.0)[:, None] / (np.array(days) / 365.0) ** 0.25
-    vols = 0.25 + 0.25 * np.hypot(moneyness - 0.05, 0.2) - 0.08 * moneyness
-    dates, matrix = [TODAY + day for day in days], ql.Matrix(vols.tolist())
-    return ql.BlackVarianceSurface(TODAY, ql.NullCalendar(), dates, strikes.tolist(), matrix, DAYS)
 
 
 def smile_average():
