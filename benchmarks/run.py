@@ -14,9 +14,24 @@ import time
 import tracemalloc
 import warnings
 
+import desk
 import numpy as np
 import QuantLib as ql
-from markets import DAYS, SHARED_CURVE, TODAY, Market, curve, future, oil_smile, option, with_engine
+from markets import (
+    DAYS,
+    SHARED_CURVE,
+    TODAY,
+    Market,
+    SwapMarket,
+    average,
+    basket,
+    curve,
+    future,
+    futures,
+    oil_smile,
+    option,
+    with_engine,
+)
 from timing import COMPILED, after_moving, keep, seconds, show
 
 import qlext
@@ -133,17 +148,8 @@ def caps(peers, shrink):
 
 
 def swap_rates(peers, shrink):
-    rate, calendar = ql.SimpleQuote(0.03), ql.TARGET()
-    rates, reversion = curve(ql.QuoteHandle(rate)), ql.QuoteHandle(ql.SimpleQuote(0.01))
-    ten, two = (ql.EuriborSwapIsdaFixA(ql.Period(years, ql.Years), rates, SHARED_CURVE) for years in (10, 2))
-    grid = [[ql.Period(period) for period in periods] for periods in (("1M", "25Y"), ("1Y", "30Y"))]
-    level = ql.SwaptionVolatilityMatrix(calendar, ql.Following, *grid, ql.Matrix(2, 2, 0.008), DAYS, True, ql.Normal)
-    smile = [[ql.QuoteHandle(ql.SimpleQuote(x)) for x in (3e-4, -1e-4, 0.0, 4e-4, 12e-4)]] * 4
-    offsets, level = [-0.02, -0.01, 0.0, 0.01, 0.02], ql.SwaptionVolatilityStructureHandle(level)
-    vols = ql.SwaptionVolatilityStructureHandle(
-        ql.InterpolatedSwaptionVolatilityCube(level, *grid, offsets, smile, ten, two, False)
-    )
-    engine = qlext.LinearTsrEngine(SHARED_CURVE, vols, reversion, correlation=0.85, on_arbitrage="clip")
+    market, calendar = SwapMarket(), ql.TARGET()
+    rate, vols, reversion, ten, engine = market.rate, market.vols, market.reversion, market.ten, market.engine("clip")
     start = calendar.advance(TODAY, 2, ql.Months)
 
     def dates(years):
@@ -167,7 +173,7 @@ def swap_rates(peers, shrink):
     peer = after_moving([rate], lambda: [(ten.fixing(date), vols.smileSection(date, ten.tenor())) for date in fixings])
     accrual = qlext.RangeAccrual(ql.FixedRateLeg(dates(10), DAYS, [1.0], [0.05]), ten, 0.01, 0.04)
     keep("10-year daily range accrual", ours(accrual), "its forwards and smiles", peer)
-    index, correlation = ql.SwapSpreadIndex("10y-2y", ten, two), ql.QuoteHandle(ql.SimpleQuote(0.85))
+    index, correlation = market.steepener, ql.QuoteHandle(ql.SimpleQuote(0.85))
     fixings = calendar.businessDayList(start, dates(1)[-1])
     capped = [
         ql.CappedFlooredCmsSpreadCoupon(day + 180, 1.0, day, day + 180, 0, index, 1.0, 0.0, 0.0) for day in fixings
@@ -178,28 +184,15 @@ def swap_rates(peers, shrink):
 
 
 def baskets(peers, shrink):
-    def market(count):
-        spots = [ql.SimpleQuote(x) for x in (*(105.0, 110.0, 95.0, 100.0)[: count - 1], 80.0)]
-        processes = [future(spot, 0.3 + 0.02 * i) for i, spot in enumerate(spots)]
-        return spots[:1], processes, ql.Matrix([[1.0 if i == j else 0.85 for j in range(count)] for i in range(count)])
-
-    def basket(engine, count):
-        payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(1, 25.0), [1.0 / (count - 1)] * (count - 1) + [-1.0])
-        return with_engine(ql.BasketOption(payoff, ql.EuropeanExercise(TODAY + 365)), engine)
-
-    def average(engine, days, weights=(1.0, -1.0), strike=25.0):
-        legs = [qlext.PriceLeg([TODAY + day for day in days], weight=weight) for weight in weights]
-        return qlext.attach(qlext.CashSettledOption(ql.PlainVanillaPayoff(1, strike), legs), engine)
-
     choi = {}
     for count in (3, 4, 5):
-        moved, *legs = market(count)
+        moved, *legs = futures(count)
         ours, choi[count] = (
             after_moving(moved, basket(kind(*legs), count).NPV)
             for kind in (qlext.QuadratureBasketEngine, ql.ChoiBasketEngine)
         )
         keep(f"Basket of {count} legs", ours, "Choi", choi[count])
-    moved, processes, matrix = market(2)
+    moved, processes, matrix = futures(2)
     engine, month = qlext.QuadratureBasketEngine(processes, matrix), range(180, 201)
     keep("Two averages of 21 fixings", after_moving(moved, average(engine, month).NPV), "Choi, 3 legs", choi[3])
     dates, call = [TODAY + 30 * i for i in range(1, 13)], ql.PlainVanillaPayoff(1, 105.0)
@@ -339,7 +332,7 @@ def start_up():
 
 SECTIONS = {
     section.__name__: section
-    for section in (reprices, smiles, caps, swap_rates, baskets, arrays, books, wide_book, fourier)
+    for section in (reprices, smiles, caps, swap_rates, baskets, arrays, books, wide_book, fourier, *desk.SECTIONS)
 }
 
 
@@ -354,6 +347,7 @@ def main():
         sys.exit(f"QuantLib {ql.__version__} lacks the peer engines; upgrade it to run the benchmarks")
     ql.Settings.instance().evaluationDate = TODAY
     warnings.simplefilter("ignore", qlext.SmileWarning)
+    warnings.simplefilter("ignore", qlext.ArbitrageWarning)
     for _ in range(given.passes):
         market = Market()
         peers = {
