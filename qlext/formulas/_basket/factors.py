@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from qlext.formulas._arrays import Array
-from qlext.formulas._kernels import basket
+from qlext.formulas._kernels import factors
 
 _HEDGED = 1e-10  # a lead with less than this share of its terms' own variances has only rounding left
 # 1 - rho^2 between the long and the short terms. Below this band, a factor that parts them is too weak to smooth the
@@ -40,9 +40,9 @@ def ramp(value: float, start: float, end: float) -> float:
 
 
 def strongest_factors(terms: Basket, lead: Array, most: int, enough: float) -> tuple[Array, Array]:
-    """The loadings and strengths of `_kernels.basket.factors`."""
+    """The loadings and strengths of `_kernels.factors.strongest`."""
     compiled = len(lead) <= 8  # beyond that numpy is as quick, and needs no compiling
-    choose = basket.factors.call if compiled else basket.factors.plain
+    choose = factors.choose.call if compiled else factors.choose.plain
     return choose(lead, terms.amounts, terms.covariance, most, enough)
 
 

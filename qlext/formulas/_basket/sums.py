@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from qlext.formulas._arrays import Array, Numbers
-from qlext.formulas._basket.crossings import crossings
+from qlext.formulas._kernels.crossings import crossings
 from qlext.formulas._rules import normal_pdf
 
 NodeBlocks = Iterable[tuple[Array, Array]]  # in blocks: the further factors' values, a row a node, and the weights

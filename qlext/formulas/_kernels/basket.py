@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qlext.formulas._kernels.factors import strongest
 from qlext.formulas._kernels.jit import Entry, kernel
 from qlext.formulas._kernels.primitives import INV_SQRT_2PI, normal_cdf
 
@@ -35,42 +36,6 @@ def first_level(terms: int, strength: float) -> int:
     while level + 1 < len(HERMITE_SIZES) and HERMITE_SIZES[level] <= wanted:
         level += 1
     return level
-
-
-@kernel()
-def _factors(lead: Any, amounts: Any, covariance: Any, most: int, enough: float) -> tuple[Any, Any]:
-    """Loadings on independent normals, a row each, and the strength of each. The first is along ``lead . X``.
-
-    A factor's strength is the curvature that it gives the sum, in units of the first factor. Each further one is about
-    the strongest that is left. They stop at ``most`` further ones, or where the squared strength left is ``enough``.
-    The first row's entry among the strengths is that remainder.
-    """
-    loadings, strengths = np.zeros((most + 1, len(amounts))), np.zeros(most + 1)
-    first = covariance @ lead
-    loadings[0] = first / math.sqrt(lead @ first)
-    residual = covariance - np.outer(loadings[0], loadings[0])
-    nonlinearity = np.outer(amounts, amounts) * covariance / max((amounts @ loadings[0]) ** 2, 1e-200)
-    rounding = 1e-14 * np.diag(covariance)
-    count = 1
-    while True:
-        variances = np.diag(residual)
-        sizes = (variances - rounding) * amounts * amounts
-        pivot = sizes.argmax()
-        strengths[0] = (nonlinearity * residual).sum() if sizes[pivot] > 0.0 else 0.0
-        if count > most or sizes[pivot] <= 0.0 or strengths[0] <= enough:
-            return loadings[:count], strengths[:count]
-        factor = residual[pivot] / math.sqrt(variances[pivot])
-        pull = nonlinearity @ factor
-        for _ in range(3):  # power iteration. Wherever it stops, the factor is a valid one
-            image = residual @ pull
-            norm = pull @ image
-            if not norm > 1e-3 * ((pull * pull) @ variances):
-                break
-            factor = image / math.sqrt(norm)
-            pull = nonlinearity @ factor
-        loadings[count], strengths[count] = factor, math.sqrt(abs(factor @ pull))
-        residual -= np.outer(factor, factor)
-        count += 1
 
 
 @kernel()
@@ -171,7 +136,7 @@ def _first_try(legs: Any, correlation: Any, strike: float) -> tuple[float, float
     sizes = amounts * amounts * std_devs * std_devs
     if not (sizes.min() > 0.0 and amounts @ covariance @ amounts > 1e-6 * sizes.sum()):
         return 0.0, 0.0, math.inf, math.inf
-    loadings, strengths = _factors(amounts, amounts, covariance, len(amounts) - 1, -1.0)
+    loadings, strengths = strongest(amounts, amounts, covariance, len(amounts) - 1, -1.0)
     call = digital = call_change = digital_change = math.inf
     for coarser in (1, 0):
         counts, nodes, weights, used = np.empty(len(strengths) - 1, np.int64), np.empty(90), np.empty(90), 0
@@ -189,5 +154,4 @@ def _first_try(legs: Any, correlation: Any, strike: float) -> tuple[float, float
 
 
 first_try = Entry(_first_try, "mmf")
-factors = Entry(_factors, "vvmif")
 product_sum = Entry(_product_sum, "vmfnvv")
