@@ -42,13 +42,8 @@ class _Refiner:
         sizes = tuple([SIZES[level] for level in levels])
         if sizes not in self._found:
             amounts, _, strike = self._terms
-            if sizes and max(sizes) < 1000 and jit.is_compiled():  # it passes over a fold's very tip
-                found = basket.product_sum.call(amounts, self._loadings, strike, *rules.lines(sizes, self._spare))
-            else:
-                found = call_sums(
-                    amounts, Factors(self._loadings), strike, rules.product(sizes, self._spare, len(amounts))
-                )[:2]
-            self._found[sizes] = found
+            nodes = rules.product(sizes, self._spare, len(amounts))
+            self._found[sizes] = call_sums(amounts, Factors(self._loadings), strike, nodes)[:2]
         return self._found[sizes]
 
     def _change(self, coarser: list[int]) -> float:
@@ -123,7 +118,9 @@ def quick_prices(legs: list[tuple[float, float]], correlation: Array, strike: fl
     """What `few_terms` gives on three or four (amount, deviation) terms, in one compiled call, if that settles it."""
     if not 3 <= len(legs) <= 4 or not jit.is_compiled():
         return None
-    call, digital, call_change, digital_change = basket.first_try.call(np.array(legs), correlation, strike)
+    amounts, std_devs = np.array(list(zip(*legs, strict=True)))
+    covariance = std_devs[:, None] * std_devs * correlation
+    call, digital, call_change, digital_change = basket.first_try.call(amounts, covariance, strike)
     per_size, of_digital = TOLERANCES[len(legs)]
     size = sum([abs(amount) for amount, _ in legs]) + abs(strike)
     return (

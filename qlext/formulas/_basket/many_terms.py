@@ -92,7 +92,7 @@ def _product(terms: Basket, chosen: _ProductFactors, finer: bool) -> Solution:
     amounts, covariance, strike = terms
     loadings, residual = chosen.loadings, chosen.residual
     sizes = [math.ceil(_nodes_wanted(x)) + 2 * (finer and x > _WEAK_FACTOR) for x in chosen.strengths]
-    factors = Factors(loadings, np.expm1(covariance - loadings.T @ loadings) if residual > 1e-12 else None)
+    factors = Factors(loadings, np.expm1(covariance - loadings.T @ loadings)) if residual > 1e-12 else Factors(loadings)
     rule = BasketRule(factors, functools.partial(rules.product, sizes, 0, len(amounts)))
     found = call_sums(amounts, factors, strike, rule.nodes())
     return _allow_for(residual, terms, Solution(found.call, found.digital, (0.0, 0.0), [(1.0, rule)]))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from qlext.formulas._arrays import Array
-from qlext.formulas._kernels.basket import HERMITE_SIZES
+from qlext.formulas._kernels.basket import HERMITE_SIZES, SLIGHT_WEIGHT
 from qlext.formulas._rules import normal_pdf
 
 # A factor's nodes at each level. Gauss-Hermite suits a gentle integrand, and equal steps one that is steep.
@@ -30,27 +30,12 @@ def _line(size: int, spare: int) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
-def _joined(sizes: tuple[int, ...], spare: int) -> tuple[Array, Array, Array]:
-    nodes, weights = (
-        np.concatenate([[], *parts]) for parts in zip(*(_line(size, spare) for size in sizes), strict=True)
-    )
-    return np.array(sizes), nodes, weights
-
-
-_kept = functools.lru_cache(maxsize=1024)(_joined)
-
-
-def lines(sizes: tuple[int, ...], spare: int) -> tuple[Array, Array, Array]:
-    """The sizes, nodes and weights of a product rule, end to end. ``spare`` widens a range for large loadings."""
-    return (_kept if max(sizes) < 1000 else _joined)(sizes, spare)
-
-
 def _product_block(sizes: tuple[int, ...], spare: int, start: int, end: int) -> tuple[Array, Array]:
     points, weights = np.empty((end - start, len(sizes))), np.ones(end - start)
     for axis, index in enumerate(np.unravel_index(np.arange(start, end), sizes) if sizes else ()):
         line, line_weights = _line(sizes[axis], spare)
         points[:, axis], weights = line[index], weights * line_weights[index]
-    matters = weights > (0.0 if spare else 1e-18)
+    matters = weights > (0.0 if spare else SLIGHT_WEIGHT)
     return points[matters], weights[matters]
 
 
@@ -58,6 +43,7 @@ _kept_block = functools.lru_cache(maxsize=256)(_product_block)
 
 
 def product(sizes: Sequence[int], spare: int, terms: int) -> Iterator[tuple[Array, Array]]:
+    """``spare`` widens a range of equal steps, for large loadings."""
     total, block = math.prod(sizes), max(_BLOCK // max(terms, 16), 64)
     for start in range(0, total, block):
         points, weights = (_kept_block if total < 2000 else _product_block)(

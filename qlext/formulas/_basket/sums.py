@@ -4,18 +4,16 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from qlext.formulas._arrays import Array, Numbers
-from qlext.formulas._kernels.crossings import crossings
-from qlext.formulas._rules import normal_pdf
+from qlext.formulas._kernels import basket
 
 NodeBlocks = Iterable[tuple[Array, Array]]  # in blocks: the further factors' values, a row a node, and the weights
 
 
 class Factors(NamedTuple):
     loadings: Array  # a row a factor
-    residual: Array | None = None  # exp(R) - 1 for the covariance R that they leave out
+    residual: Array = np.zeros((0, 0))  # exp(R) - 1 for the covariance R that they leave out, if any
 
 
 class BasketRule(NamedTuple):
@@ -49,9 +47,9 @@ class Sums(NamedTuple):
     call: float
     digital: float
     per_amount: Array  # the call's derivatives: each term's share that is exercised
+    # The rest are 0 unless asked for.
     density: float  # of the sum, at the strike
-    # The rest are 0 unless asked for. All are derivatives in the amounts.
-    curvature: Numbers
+    curvature: Numbers  # from here on, they are derivatives in the amounts
     digital_per_amount: Numbers
     digital_curvature: Numbers
 
@@ -75,45 +73,25 @@ def call_sums(
     amounts: Array, factors: Factors, strike: float, nodes: NodeBlocks, greeks: bool = False, of_digital: bool = False
 ) -> Sums:
     """``greeks`` asks for the call's curvature, and ``of_digital`` with it for the digital's derivatives."""
-    first, others = factors.loadings[0], factors.loadings[1:]
-    drift, first_drift = -0.5 * (others * others).sum(axis=0), np.exp(-0.5 * first * first)
+    loadings, residual = factors
     mass = digital = density = 0.0
-    whole = exercised = second = digital_first = digital_second = np.zeros(())
+    whole: Numbers = 0.0
+    exercised = second = digital_first = digital_second = whole
     for points, weights in nodes:
-        scales = np.exp(points @ others + drift)
-        found = crossings(scales * (amounts * first_drift), first, strike)
-        ends_in, u, scale = weights * found.ends_above, found.u, scales[found.row]
-        signed = np.where(found.rises, -1.0, 1.0) * weights[found.row]
-        mass, whole = mass + weights.sum(), whole + weights @ scales
-        digital += ends_in.sum() + signed @ scipy.special.ndtr(u)
-        exercised = exercised + ends_in @ scales + signed @ (scale * scipy.special.ndtr(u[:, None] - first))
-        if factors.residual is None and not greeks:
-            continue
-        growth = scale * np.exp(u[:, None] * first) * first_drift  # each term over its amount, on the boundary
-        terms = growth * amounts
-        slope, sum_curvature = terms @ first, terms @ (first * first)
-        along = weights[found.row] * normal_pdf(u)
-        sum_density = along / np.maximum(abs(slope), 1e-5 * abs(sum_curvature) + 1e-300)  # the sum's density
-        density += sum_density.sum()
+        chance, in_all, where_exercised, growth, densities = basket.block_sums.call(
+            amounts, loadings, residual, strike, points, weights, greeks
+        )
+        mass, digital = mass + weights.sum(), digital + chance
+        whole, exercised = whole + in_all, exercised + where_exercised
         if greeks:
-            second = second + (growth.T * sum_density) @ growth
+            density += densities.sum()
+            second = second + (growth.T * densities) @ growth
         if of_digital:
-            digital_first = digital_first + sum_density @ growth
-            digital_second = digital_second + _digital_curvature(amounts, factors.loadings, growth, sum_density)
-        if factors.residual is not None:  # the first order in the variance that is left out, which fails near a turn
-            covariances = terms @ factors.residual
-            variance = (terms * covariances).sum(axis=1)
-            sum_density = np.nan_to_num(sum_density / (1.0 + (variance * (sum_curvature / slope**2) ** 2) ** 2))
-            half = np.nan_to_num(0.5 * sum_density / slope)
-            per_strike = half * (
-                2.0 * (terms * covariances) @ first - variance * (u + np.nan_to_num(sum_curvature / slope))
-            )
-            digital -= per_strike.sum()
-            exercised = exercised + sum_density @ (growth * covariances) - per_strike @ growth
-            exercised -= first * ((half * variance) @ growth)
+            digital_first = digital_first + densities @ growth
+            digital_second = digital_second + _digital_curvature(amounts, loadings, growth, densities)
     # Dividing by each term's own total makes parity exact, and takes out most of a rough rule's error.
     shares, digital = exercised / whole, float(digital / mass)
-    call = float(amounts @ shares) - strike * digital
+    call = float(basket.call_value(amounts, strike, shares, digital))
     return Sums(
         call, digital, shares, float(density / mass), second / mass, digital_first / mass, digital_second / mass
     )

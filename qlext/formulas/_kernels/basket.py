@@ -1,6 +1,7 @@
-"""The two steps of a basket's price that are worth compiling: choosing its factors, and summing a product rule.
+"""A basket call on a block of nodes: closed form along the first factor, between its crossings of the strike.
 
-The basket is the sum of amounts[j] * exp(X[j] - C[j, j] / 2), for a normal X with covariance C.
+The basket is the sum of amounts[j] * exp(X[j] - C[j, j] / 2), for a normal X with covariance C. A term's *growth* is
+that exponential. Tables have a row for each node or each crossing, and a column for each term.
 """
 
 import math
@@ -8,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from qlext.formulas._kernels.crossings import crossings
 from qlext.formulas._kernels.factors import strongest
 from qlext.formulas._kernels.jit import Entry, kernel
-from qlext.formulas._kernels.primitives import INV_SQRT_2PI, normal_cdf
+from qlext.formulas._kernels.lanes import exponentials, lanes, normal_cdfs, rows_of, where
+from qlext.formulas._kernels.primitives import INV_SQRT_2PI
 
-REACH = 8.0  # N(-8) = 6e-16
-_SLIGHT_WEIGHT = 1e-17
+SLIGHT_WEIGHT = 1e-18  # a product rule leaves out a node with no more than this
+_LEAST_SLOPE = 1e-5  # of the sum's curvature: keeps the density finite at a fold's very tip
 # A factor's first rule has about base + slope * strength nodes. These come from experiment on random baskets. They are
 # only a first guess, which is checked against the level below.
 _BASE_NODES, _NODES_PER_STRENGTH = 7.0, 26.0
@@ -39,119 +42,122 @@ def first_level(terms: int, strength: float) -> int:
 
 
 @kernel()
-def _crossing(terms: Any, first: Any, strike: float, low: float, high: float, below: float, above: float) -> float:
-    """Where the sum meets the strike, given its excess ``below`` and ``above`` at the ends: Halley's method."""
-    u = low + (high - low) * below / (below - above)
-    for _ in range(60):
-        excess, slope, curvature = -strike, 0.0, 0.0
-        for j in range(len(terms)):
-            term = terms[j] * math.exp(first[j] * u)
-            excess, slope, curvature = excess + term, slope + term * first[j], curvature + term * first[j] * first[j]
-        if (excess > 0.0) == (below > 0.0):
-            low = u
-        else:
-            high = u
-        divisor = slope * slope - 0.5 * excess * curvature
-        step = -excess * slope / divisor if divisor > 0.0 else math.inf
-        if low <= u + step <= high:
-            u += step
-            if abs(step) * (abs(slope) + abs(curvature)) <= 1e-4 * abs(slope):  # the error left is cubic
-                break
-        else:
-            u = 0.5 * (low + high)
-    return u
+def _drifts(loadings: Any) -> Any:
+    return exponentials(-0.5 * (np.ones(len(loadings)) @ (loadings * loadings)))
 
 
 @kernel()
-def _product_sum(
-    amounts: Any, loadings: Any, strike: float, sizes: Any, nodes: Any, weights: Any
-) -> tuple[float, float]:
-    """The call and the digital call: closed form along the first factor, and a product rule in the others.
+def _exercised(amounts: Any, loadings: Any, strike: float, points: Any, weights: Any) -> Any:
+    """Sums over the nodes: the chance of exercise, and each term's mean growth, in all and where it is exercised.
 
-    ``nodes`` and ``weights`` hold each further factor's rule in turn.
+    Last come the crossings: each one's u, its node's weight, and its node's growth at u = 0.
     """
-    count, first = len(amounts), loadings[0]
-    start = min(first.min(), 0.0) - REACH
-    points = int(max(first.max(), 0.0) + REACH - start) + 2
-    growth = np.empty((count, points))  # along the first factor, at unit steps
-    for j in range(count):
-        growth[j, 0], ratio = math.exp(first[j] * start), math.exp(first[j])
-        for k in range(1, points):
-            growth[j, k] = growth[j, k - 1] * ratio
-    offsets, factors = np.zeros(len(sizes), np.int64), np.empty((len(nodes), count))
-    for axis in range(len(sizes)):
-        offsets[axis] = offsets[axis - 1] + sizes[axis - 1] if axis else 0
-        for node in range(offsets[axis], offsets[axis] + sizes[axis]):
-            for j in range(count):
-                factors[node, j] = math.exp(loadings[axis + 1, j] * (nodes[node] - 0.5 * loadings[axis + 1, j]))
+    first, drifts = loadings[0], _drifts(loadings)
+    scales = exponentials(points @ loadings[1:]) * drifts
+    last_excess, row, u, direction = crossings(amounts, scales, first, strike)
 
-    drift = np.exp(-0.5 * first * first)
-    place, scaled, terms, excess = offsets.copy(), np.empty(count), np.empty(count), np.empty(points)
-    exercised, whole, digital, mass = np.zeros(count), np.zeros(count), 0.0, 0.0
-    for _ in range(sizes.prod()):
-        weight = largest = 1.0
-        for axis in range(len(sizes)):
-            weight *= weights[place[axis]]
-        for j in range(count):
-            scale = 1.0
-            for axis in range(len(sizes)):
-                scale *= factors[place[axis], j]
-            scaled[j], terms[j], largest = weight * scale, amounts[j] * scale * drift[j], max(largest, scale)
-        if weight * largest > _SLIGHT_WEIGHT:
-            for k in range(points):
-                excess[k] = -strike
-            for j in range(count):
-                for k in range(points):
-                    excess[k] += terms[j] * growth[j, k]
-            ends_in = 1.0 if excess[points - 1] > 0.0 else 0.0
-            mass, digital = mass + weight, digital + weight * ends_in
-            for j in range(count):
-                whole[j] += scaled[j]
-                exercised[j] += scaled[j] * ends_in
-            for k in range(points - 1):
-                if (excess[k] > 0.0) != (excess[k + 1] > 0.0):
-                    u = _crossing(terms, first, strike, start + k, start + k + 1.0, excess[k], excess[k + 1])
-                    sign = 1.0 if excess[k] > 0.0 else -1.0
-                    digital += sign * weight * normal_cdf(u)
-                    for j in range(count):
-                        exercised[j] += sign * scaled[j] * normal_cdf(u - first[j])
-        for axis in range(len(sizes)):
-            place[axis] += 1
-            if place[axis] < offsets[axis] + sizes[axis]:
-                break
-            place[axis] = offsets[axis]
-    call = -strike * digital / mass
-    for j in range(count):
-        call += amounts[j] * exercised[j] / whole[j]
-    return call, digital / mass
+    ends_in, signed, crossing_scales = np.empty(len(weights)), np.empty(len(u)), rows_of(scales, row)
+    for i in lanes(len(weights)):
+        ends_in[i] = weights[i] * (last_excess[i] > 0.0)
+    for i in lanes(len(u)):
+        signed[i] = -direction[i] * weights[row[i]]
+    digital = ends_in.sum() + signed @ normal_cdfs(u)
+    below = normal_cdfs(u.reshape((-1, 1)) - first)  # with each term as the numeraire
+    exercised = ends_in @ scales + signed @ (crossing_scales * below)
+    along_first = exponentials(0.5 * first * first)
+    return digital, (weights @ scales) * along_first, exercised * along_first, (u, np.abs(signed), crossing_scales)
 
 
-def _first_try(legs: Any, correlation: Any, strike: float) -> tuple[float, float, float, float]:
-    """The call and the digital at `first_level`, and how far each is from the level below.
+@kernel()
+def _residual_correction(terms: Any, growth: Any, u: Any, first: Any, densities: Any, residual: Any) -> Any:
+    """What the variance that the factors leave out adds to the chance of exercise, and to each exercised growth.
 
-    ``legs`` has a row for each term: its amount and its deviation. The changes are infinite if it declines.
+    It is the first order in that variance, which fails near a turn, and so fades there.
     """
-    amounts, std_devs = legs[:, 0].copy(), legs[:, 1].copy()
-    covariance = np.outer(std_devs, std_devs) * correlation
-    sizes = amounts * amounts * std_devs * std_devs
-    if not (sizes.min() > 0.0 and amounts @ covariance @ amounts > 1e-6 * sizes.sum()):
-        return 0.0, 0.0, math.inf, math.inf
-    loadings, strengths = strongest(amounts, amounts, covariance, len(amounts) - 1, -1.0)
+    covariances = terms @ residual  # of each term with the sum
+    shares = terms * covariances
+    variances, variance_slopes = shares @ np.ones(len(first)), shares @ first
+    slopes, curvatures = terms @ first, terms @ (first * first)
+    faded, per_strike, per_loading = np.empty(len(u)), np.empty(len(u)), np.empty(len(u))
+    for i in lanes(len(u)):
+        relative_curvature = curvatures[i] / slopes[i]
+        density = densities[i] / (1.0 + (variances[i] * (relative_curvature / slopes[i]) ** 2) ** 2)
+        counts, half = density > 0.0, 0.5 * density / slopes[i]  # which is false for NaN
+        faded[i] = where(counts, density, 0.0)
+        change = 2.0 * variance_slopes[i] - variances[i] * (u[i] + relative_curvature)
+        per_strike[i] = where(counts, half * change, 0.0)
+        per_loading[i] = where(counts, half * variances[i], 0.0)
+    return -per_strike.sum(), faded @ (growth * covariances) - per_strike @ growth - first * (per_loading @ growth)
+
+
+def _block_sums(
+    amounts: Any, loadings: Any, residual: Any, strike: float, points: Any, weights: Any, wants_boundary: int
+) -> Any:
+    """The sums of `_exercised`. Then, if they were needed, each crossing's growths and the sum's density there.
+
+    ``residual`` is exp(R) - 1 for the covariance R that the factors leave out, or is empty.
+    """
+    digital, whole, exercised, (u, node_weights, scales) = _exercised(amounts, loadings, strike, points, weights)
+    if not len(u) or not (wants_boundary or len(residual)):
+        return digital, whole, exercised, scales[:0], u[:0]
+    first = loadings[0]
+    growth = scales * exponentials(np.outer(u, first))
+    slopes, curvatures = growth @ (amounts * first), growth @ (amounts * first * first)
+    densities = exponentials(-0.5 * u * u)
+    for i in lanes(len(u)):
+        slope = np.maximum(abs(slopes[i]), _LEAST_SLOPE * abs(curvatures[i]) + 1e-300)
+        densities[i] *= INV_SQRT_2PI * node_weights[i] / slope
+    if len(residual):
+        more_digital, more_exercised = _residual_correction(growth * amounts, growth, u, first, densities, residual)
+        digital, exercised = digital + more_digital, exercised + more_exercised
+    return digital, whole, exercised, growth, densities
+
+
+@kernel()
+def call_value(amounts: Any, strike: float, shares: Any, digital: float) -> float:
+    """From the share of each term that is exercised, and the chance of exercise."""
+    return amounts @ shares - strike * digital
+
+
+@kernel()
+def _hermite_product(levels: Any) -> Any:
+    """The points and the weights of a product of Gauss-Hermite rules."""
+    total = 1
+    for level in levels:
+        total *= HERMITE_SIZES[level]
+    points, weights, kept = np.empty((total, len(levels))), np.empty(total), 0
+    for index in range(total):
+        weights[kept], rest = 1.0, index
+        for axis in range(len(levels)):
+            rest, node = divmod(rest, HERMITE_SIZES[levels[axis]])
+            points[kept, axis] = _NODES[_STARTS[levels[axis]] + node]
+            weights[kept] *= _WEIGHTS[_STARTS[levels[axis]] + node] * INV_SQRT_2PI
+        kept += weights[kept] > SLIGHT_WEIGHT
+    return points[:kept], weights[:kept]
+
+
+def _first_try(amounts: Any, covariance: Any, strike: float) -> tuple[float, float, float, float]:
+    """The call and the digital at `first_level`, and how far each is from the level below: inf if it declines."""
     call = digital = call_change = digital_change = math.inf
+    least, gross = math.inf, 0.0
+    for j in range(len(amounts)):
+        variance = amounts[j] * amounts[j] * covariance[j, j]
+        least, gross = min(least, variance), gross + variance
+    if not (least > 0.0 and amounts @ covariance @ amounts > 1e-6 * gross):
+        return call, digital, call_change, digital_change
+    loadings, strengths = strongest(amounts, amounts, covariance, len(amounts) - 1, -1.0)
+    levels = np.empty(len(strengths) - 1, np.int64)
     for coarser in (1, 0):
-        counts, nodes, weights, used = np.empty(len(strengths) - 1, np.int64), np.empty(90), np.empty(90), 0
-        for axis in range(len(counts)):
-            level = first_level(len(amounts), strengths[axis + 1]) - coarser
-            counts[axis] = HERMITE_SIZES[level]
-            for node in range(_STARTS[level], _STARTS[level] + HERMITE_SIZES[level]):
-                nodes[used], weights[used], used = _NODES[node], _WEIGHTS[node] * INV_SQRT_2PI, used + 1
-        if not used:
-            break
-        found = _product_sum(amounts, loadings, strike, counts, nodes[:used], weights[:used])
-        call_change, digital_change = abs(found[0] - call), abs(found[1] - digital)
-        call, digital = found
+        for axis in range(len(levels)):
+            levels[axis] = first_level(len(amounts), strengths[axis + 1]) - coarser
+        points, weights = _hermite_product(levels)
+        chance, whole, exercised, _ = _exercised(amounts, loadings, strike, points, weights)
+        coarse_call, coarse_digital = call, digital
+        digital = chance / weights.sum()
+        call = call_value(amounts, strike, exercised / whole, digital)
+        call_change, digital_change = abs(call - coarse_call), abs(digital - coarse_digital)
     return call, digital, call_change, digital_change
 
 
-first_try = Entry(_first_try, "mmf")
-product_sum = Entry(_product_sum, "vmfnvv")
+first_try = Entry(_first_try, "vmf")
+block_sums = Entry(_block_sums, "vmmfmvi")

@@ -1,70 +1,91 @@
-"""Where a sum of exponentials in u meets the strike, for many sums at once."""
+"""Where a sum of exponentials in u meets the strike, for many sums at once.
 
-from typing import NamedTuple
+Row i's sum is that of ``amounts * scales[i] * exp(first * u)``. Each is read at unit steps in u. It crosses once in a
+cell whose ends are on opposite sides of the strike, and may cross twice in a cell where it turns.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from qlext.formulas._arrays import Array
-from qlext.formulas._kernels.basket import REACH
+from qlext.formulas._kernels.jit import kernel
+from qlext.formulas._kernels.lanes import all_of, exponential_sums, exponentials, lanes, where
+
+_REACH = 8.0  # N(-8) = 6e-16
+_MOST_STEPS = 60  # enough for bisection alone
+_LAST_STEP = 1e-4  # the error that a Halley step leaves is about its cube
 
 
-class Crossings(NamedTuple):
-    ends_above: Array  # for each sum, whether it is above the strike at the top of the range
-    row: Array  # for each crossing, its sum
-    u: Array
-    rises: Array
-
-
-def _solve(terms: Array, first: Array, level: float, low: Array, high: Array, u: Array, rises: Array) -> Array:
-    """Halley's method from ``u``, kept within each bracket."""
-    powers = np.array([np.ones(len(first)), first, first * first]).T
-    found, open_ = u.copy(), np.arange(len(u))
-    for _ in range(60):
-        total, slope, curvature = ((terms * np.exp(u[:, None] * first)) @ powers).T
+@kernel()
+def _root(amounts: Any, scales: Any, row: Any, first: Any, level: float, bracket: Any, rises: Any) -> Any:
+    """Halley's method. ``bracket`` has its low end, a first guess and its high end."""
+    low, u, high = bracket
+    is_settled = low == high
+    for _ in range(_MOST_STEPS):
+        if all_of(is_settled):
+            break
+        total, slope, curvature = exponential_sums(amounts, scales, row, first, u)
         excess = total - level
         is_past = (excess > 0.0) == rises
-        low, high = np.where(is_past, low, u), np.where(is_past, u, high)
+        low, high = where(is_past, low, u), where(is_past, u, high)
         step = -excess * slope / (slope * slope - 0.5 * excess * curvature)
-        u = u + step
-        inside = (low <= u) & (u <= high)
-        found[open_] = u = np.where(inside, u, 0.5 * (low + high))
-        going = ~(inside & (abs(step) * (abs(slope) + abs(curvature)) <= 1e-4 * abs(slope)))  # the error left is cubic
-        count = np.count_nonzero(going)
-        if not count:
-            break
-        if count < 0.7 * len(u):
-            open_, terms, low, high, u, rises = (column[going] for column in (open_, terms, low, high, u, rises))
-    return found
+        is_inside = (low <= u + step) & (u + step <= high)
+        u = where(is_settled, u, where(is_inside, u + step, 0.5 * (low + high)))
+        is_settled = is_settled | (is_inside & (abs(step) * (abs(slope) + abs(curvature)) <= _LAST_STEP * abs(slope)))
+    return u
 
 
-def _hidden_pairs(terms: Array, first: Array, strike: float, grid: Array, excess: Array, slopes: Array) -> list[Array]:
-    """Brackets for two crossings between one pair of grid points, on either side of a turn."""
-    row, cell = np.nonzero((slopes[:, :-1] * slopes[:, 1:] < 0.0) & (excess[:, :-1] * excess[:, 1:] > 0.0))
-    reach = np.maximum(abs(slopes[row, cell]), abs(slopes[row, cell + 1]))
-    near = np.minimum(abs(excess[row, cell]), abs(excess[row, cell + 1])) < reach
-    row, cell = row[near], cell[near]
-    if not len(row):
-        return []
-    low, high = grid[cell], grid[cell + 1]
-    turn = _solve(terms[row] * first, first, 0.0, low, high, 0.5 * (low + high), slopes[row, cell] < 0.0)
-    rises = (terms[row] * np.exp(turn[:, None] * first)).sum(axis=1) > strike
-    real = rises != (excess[row, cell] > 0.0)
-    halves = ((row, row), (low, turn), (turn, high), (0.5 * (low + turn), 0.5 * (turn + high)), (rises, ~rises))
-    return [np.concatenate([left[real], right[real]]) for left, right in halves]
+@kernel()
+def _near_turns(excess: Any, slopes: Any, count: int) -> Any:
+    """The cells in which a sum turns, and may reach the strike although neither end does."""
+    before, after, slope_before, slope_after = excess[:-count], excess[count:], slopes[:-count], slopes[count:]
+    is_near = np.empty(len(before), np.bool_)
+    for i in lanes(len(before)):
+        turns_back = (slope_before[i] * slope_after[i] < 0.0) & ((before[i] > 0.0) == (after[i] > 0.0))
+        reach = np.maximum(abs(slope_before[i]), abs(slope_after[i]))
+        is_near[i] = turns_back & (np.minimum(abs(before[i]), abs(after[i])) < reach)
+    return np.nonzero(is_near)[0]
 
 
-def crossings(terms: Array, first: Array, strike: float) -> Crossings:
-    """Row i's sum is that of ``terms[i] * exp(first * u)``."""
-    grid = np.arange(min(first.min(), 0.0) - REACH, max(first.max(), 0.0) + REACH + 1.0)
-    growth = np.exp(first[:, None] * grid)
-    excess = terms @ growth - strike
-    is_above = excess > 0.0
-    row, cell = np.nonzero(is_above[:, :-1] != is_above[:, 1:])
-    before, after, low = excess[row, cell], excess[row, cell + 1], grid[cell]
-    brackets = [row, low, low + 1.0, low + before / (before - after), after > 0.0]
-    if (terms[0] * first).min() < 0.0:  # it may turn
-        slopes = terms @ (growth * first[:, None])
-        if pairs := _hidden_pairs(terms, first, strike, grid, excess, slopes):
-            brackets = [np.concatenate(both) for both in zip(brackets, pairs, strict=True)]
-    row, low, high, guess, rises = brackets
-    return Crossings(is_above[:, -1], row, _solve(terms[row], first, strike, low, high, guess, rises), rises)
+@kernel()
+def _sign_changes(excess: Any, count: int) -> Any:
+    return np.nonzero((excess[:-count] > 0.0) != (excess[count:] > 0.0))[0]
+
+
+@kernel()
+def crossings(amounts: Any, scales: Any, first: Any, strike: float) -> Any:
+    """Each sum's excess over the strike at the top of the range. Then each crossing's row, u and direction.
+
+    The direction is 1 for a rise and -1 for a fall. It is 0 for a turn that proves not to reach the strike.
+    """
+    count, start = len(scales), min(first.min(), 0.0) - _REACH
+    grid = np.arange(start, max(first.max(), 0.0) + _REACH + 1.0)
+    on_grid = exponentials(np.outer(grid, first)) * amounts
+    excess = (on_grid @ scales.T).ravel() - strike  # every row at the first grid point, then at the next
+    single = _sign_changes(excess, count)
+    sloped, slopes, turns = amounts * first, excess[:0], single[:0]
+    if sloped.min() < 0.0:
+        slopes = ((on_grid * first) @ scales.T).ravel()
+        turns = _near_turns(excess, slopes, count)
+
+    size = len(single) + 2 * len(turns)
+    rows, places, directions = np.empty(size, np.int64), np.empty(size), np.empty(size)
+    for i in lanes(len(single)):
+        cell, row = divmod(single[i], count)
+        low, before, after = start + cell, excess[single[i]], excess[single[i] + count]
+        guess, rises = low + before / (before - after), after > 0.0
+        rows[i], directions[i] = row, np.sign(after - before)
+        places[i] = _root(amounts, scales, row, first, strike, (low, guess, low + 1.0), rises)
+
+    for i in lanes(len(turns)):
+        cell, row = divmod(turns[i], count)
+        low, is_trough = start + cell, slopes[turns[i]] < 0.0
+        turn = _root(sloped, scales, row, first, 0.0, (low, low + 0.5, low + 1.0), is_trough)
+        is_above = exponential_sums(amounts, scales, row, first, turn)[0] > strike
+        is_pair = is_above != (excess[turns[i]] > 0.0)
+        reach_back, reach_on = is_pair * (turn - low), is_pair * (low + 1.0 - turn)
+        for half, (begin, end) in enumerate(((turn - reach_back, turn), (turn, turn + reach_on))):
+            slot, rises = slice(len(single) + half, size, 2), is_above == (half == 0)
+            rows[slot][i], directions[slot][i] = row, is_pair * (2.0 * rises - 1.0)
+            places[slot][i] = _root(amounts, scales, row, first, strike, (begin, 0.5 * (begin + end), end), rises)
+    return excess[-count:], rows, places, directions

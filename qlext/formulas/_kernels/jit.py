@@ -19,6 +19,12 @@ _lock = threading.RLock()
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
+def options(*, sums: bool = False) -> dict[str, Any]:
+    """numba's, for a `kernel`."""
+    reorder = {"fastmath": {"contract", "reassoc", "nsz"}} if sums else {}
+    return {**_OPTIONS, "forceinline": True, **reorder}
+
+
 def kernel(*, sums: bool = False) -> Callable[[KernelFunction], KernelFunction]:
     """Mark a function as callable from compiled code.
 
@@ -28,8 +34,7 @@ def kernel(*, sums: bool = False) -> Callable[[KernelFunction], KernelFunction]:
     """
 
     def mark(function: KernelFunction) -> KernelFunction:
-        reorder = {"fastmath": {"contract", "reassoc", "nsz"}} if sums else {}
-        _helpers.append((function, {**_OPTIONS, "forceinline": True, **reorder}))
+        _helpers.append((function, options(sums=sums)))
         return function
 
     return mark
@@ -46,9 +51,10 @@ def _numba() -> Any:
         return None
     if numba.config.DISABLE_JIT:
         return None
-    from qlext.formulas._kernels import vector_math
+    from qlext.formulas._kernels import compiled_lanes, vector_math
 
     vector_math.install()
+    compiled_lanes.install()
     return numba
 
 
@@ -67,15 +73,15 @@ def _source_digest() -> str:
 def _compile(function: Any, signature: str) -> Any:
     numba = _numba()
     while _helpers:
-        helper, options = _helpers.pop()
-        numba.extending.register_jitable(**options)(helper)
+        helper, its_options = _helpers.pop()
+        numba.extending.register_jitable(**its_options)(helper)
     # numba's cache watches only the entry point's own file. The digest in the name makes it watch them all.
     twin = types.FunctionType(function.__code__, function.__globals__, function.__name__)
     twin.__qualname__ = f"{function.__name__}_{_source_digest()}"
     column = numba.types.Array(numba.float64, 1, "A", readonly=True)
     kinds = {"f": numba.float64, "i": numba.int64, "o": numba.float64[:, :]}
     kinds |= {"c": numba.types.UniTuple(column, 9), "C": numba.types.UniTuple(column, 13)}
-    kinds |= {"v": numba.float64[::1], "m": numba.float64[:, ::1], "n": numba.int64[::1]}
+    kinds |= {"v": numba.float64[::1], "m": numba.float64[:, ::1]}
     arguments = tuple(kinds[letter] for letter in signature)
     try:
         return numba.njit(arguments, cache=True, nogil=True, **_OPTIONS)(twin)
@@ -87,7 +93,7 @@ class Entry:
     """A kernel that Python calls, as ``entry.call(...)``.
 
     ``signature`` has a letter per argument: ``f`` float, ``i`` int, ``c`` and ``C`` 9 and 13 input columns, ``o``
-    output table, ``v`` and ``m`` contiguous vector and matrix, and ``n`` vector of ints.
+    output table, and ``v`` and ``m`` contiguous vector and matrix.
     """
 
     def __init__(self, function: Callable[..., Any], signature: str) -> None:

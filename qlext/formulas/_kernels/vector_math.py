@@ -5,6 +5,7 @@ A call to the C library would stop a loop from vectorising. The polynomials are 
 chain of dependent operations short.
 """
 
+import math
 from typing import Any
 
 import numba
@@ -13,8 +14,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, overload, register_jitable, type_callable
 
 from qlext.formulas._kernels import primitives
+from qlext.formulas._kernels.jit import options
 
-_INLINE = {"forceinline": True, "error_model": "numpy", "fastmath": {"contract"}}
+_INLINE = options()
 _ROUNDER = 1.5 * 2.0**52  # adding this leaves the nearest integer in the low bits
 
 
@@ -32,7 +34,7 @@ def _power_of_two(context, rounded):  # type: ignore[no-untyped-def]
 
 @register_jitable(**_INLINE)
 def _exp(x: float) -> float:
-    """exp(x) for x <= 0."""
+    """exp(x) for x <= 700."""
     rounded = x * 1.4426950408889634 + _ROUNDER
     k = rounded - _ROUNDER
     r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10
@@ -47,6 +49,11 @@ def _exp(x: float) -> float:
     ) * r2
     value = (1.0 + (low + (middle + high * r4) * r4)) * _power_of_two(rounded)
     return value if x > -700.0 else 0.0
+
+
+@register_jitable(**_INLINE)
+def exp(x: float) -> float:
+    return _exp(x) if x < 700.0 else x * math.inf
 
 
 def _gaussian(x: float) -> float:
@@ -91,15 +98,17 @@ def _entry(table: Any, index: int) -> float:
     return table[numba.uint64(index)]  # unsigned, so that there is no wrap-around test in the loop
 
 
+def substitute(plain: Any, compiled: Any, *, sums: bool = False) -> None:
+    """Have numba compile one function in place of another. ``sums`` is as for ``jit.kernel``."""
+    overload(plain, jit_options=options(sums=sums), strict=False)(lambda *types: compiled)
+
+
 def install() -> None:
     """Tell numba what to compile in place of each primitive."""
-    for plain, compiled in (
-        (primitives.gaussian, _gaussian),
-        (primitives.normal_cdf, _normal_cdf),
-        (primitives.logistic_parts, _logistic_parts),
-        (primitives.entry, _entry),
-    ):
-        overload(plain, jit_options=_INLINE, strict=False)(_returning(compiled))
+    substitute(primitives.gaussian, _gaussian)
+    substitute(primitives.normal_cdf, _normal_cdf)
+    substitute(primitives.logistic_parts, _logistic_parts)
+    substitute(primitives.entry, _entry)
 
     # Stack memory: no allocation, no reference counts, and nothing else can alias it.
     type_callable(primitives.scratch)(lambda context: lambda: numba.types.CPointer(numba.float64))
@@ -108,7 +117,3 @@ def install() -> None:
             builder, ir.DoubleType(), size=primitives.SCRATCH_SIZE
         )
     )
-
-
-def _returning(implementation: Any) -> Any:
-    return lambda *types: implementation

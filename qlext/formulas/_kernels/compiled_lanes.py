@@ -1,0 +1,52 @@
+"""What numba compiles in place of each function of ``lanes``."""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+from qlext.formulas._kernels import lanes
+from qlext.formulas._kernels.primitives import normal_cdf
+from qlext.formulas._kernels.vector_math import exp, substitute
+
+
+def _exponentials(table: Any) -> Any:
+    flat, found = table.ravel(), np.empty(table.size)
+    for i in range(table.size):
+        found[i] = exp(flat[i])
+    return found.reshape(table.shape)
+
+
+def _normal_cdfs(table: Any) -> Any:
+    flat, found = table.ravel(), np.empty(table.size)
+    for i in range(table.size):
+        found[i] = normal_cdf(flat[i])
+    return found.reshape(table.shape)
+
+
+def _rows_of(table: Any, rows: Any) -> Any:
+    found = np.empty((len(rows), table.shape[1]))
+    for i in range(len(rows)):
+        for j in range(table.shape[1]):
+            found[i, j] = table[numba.uint64(rows[i]), j]
+    return found
+
+
+def _exponential_sums(amounts: Any, scales: Any, row: Any, rates: Any, u: Any) -> Any:
+    total = slope = curvature = 0.0
+    for j in range(len(rates)):
+        term = amounts[j] * scales[numba.uint64(row), j] * exp(rates[j] * u)
+        total += term
+        slope += term * rates[j]
+        curvature += term * rates[j] * rates[j]
+    return total, slope, curvature
+
+
+def install() -> None:
+    substitute(lanes.lanes, lambda count: range(count))
+    substitute(lanes.where, lambda condition, if_true, if_false: if_true if condition else if_false)
+    substitute(lanes.all_of, lambda condition: condition)
+    substitute(lanes.exponentials, _exponentials)
+    substitute(lanes.normal_cdfs, _normal_cdfs)
+    substitute(lanes.rows_of, _rows_of)
+    substitute(lanes.exponential_sums, _exponential_sums, sums=True)
