@@ -32,6 +32,14 @@ def _rows_of(table: Any, rows: Any) -> Any:
     return found
 
 
+def _sign_changes(values: Any, lag: int) -> Any:
+    places, count, lagged = np.empty(len(values), np.int64), 0, values[lag:]
+    for i in range(len(lagged)):
+        places[numba.uint64(count)] = i
+        count += (values[i] > 0.0) != (lagged[i] > 0.0)
+    return places[:count]
+
+
 def _exponential_sums(amounts: Any, scales: Any, row: Any, rates: Any, u: Any) -> Any:
     total = slope = curvature = 0.0
     for j in range(len(rates)):
@@ -44,9 +52,11 @@ def _exponential_sums(amounts: Any, scales: Any, row: Any, rates: Any, u: Any) -
 
 def install() -> None:
     substitute(lanes.lanes, lambda count: range(count))
+    substitute(lanes.later, lambda lane, offset: lane + offset)
     substitute(lanes.where, lambda condition, if_true, if_false: if_true if condition else if_false)
     substitute(lanes.all_of, lambda condition: condition)
     substitute(lanes.exponentials, _exponentials)
     substitute(lanes.normal_cdfs, _normal_cdfs)
     substitute(lanes.rows_of, _rows_of)
+    substitute(lanes.sign_changes, _sign_changes)
     substitute(lanes.exponential_sums, _exponential_sums, sums=True)

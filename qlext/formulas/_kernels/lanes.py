@@ -15,6 +15,11 @@ def lanes(count: int) -> Any:
     return [slice(count)] if count else []
 
 
+def later(lane: Any, offset: int) -> Any:
+    """The index that is so many places on."""
+    return slice(offset, offset + lane.stop)
+
+
 def where(condition: Any, if_true: Any, if_false: Any) -> Any:
     return np.where(condition, if_true, if_false)
 
@@ -33,6 +38,12 @@ def normal_cdfs(table: Any) -> Any:
 
 def rows_of(table: Any, rows: Any) -> Any:
     return table[rows]
+
+
+def sign_changes(values: Any, lag: int) -> Any:
+    """The places where just one of a value, and the value ``lag`` places on, is positive."""
+    is_positive = values > 0.0
+    return np.flatnonzero(is_positive[:-lag] != is_positive[lag:])
 
 
 def exponential_sums(amounts: Any, scales: Any, row: Any, rates: Any, u: Any) -> Any:
