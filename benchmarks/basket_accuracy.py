@@ -39,9 +39,11 @@ class Trade(NamedTuple):
     def width(self):
         return math.sqrt(self.amounts @ np.expm1(self.covariance()) @ self.amounts)
 
-    def option(self, is_digital, bump=0.0):
-        payoff = Payoff(1.0, self.strike, float(not is_digital), float(is_digital))
-        return LognormalSum(payoff, self.amounts, self.amounts, self.covariance(bump))
+    def payoff(self, is_digital):
+        return Payoff(1.0, self.strike, float(not is_digital), float(is_digital))
+
+    def sum(self, bump=0.0):
+        return LognormalSum(self.amounts, self.covariance(bump))
 
 
 def correlation(random):
@@ -122,15 +124,15 @@ def referee(trade, points=1 << 13):
 
 def measure(trade, is_digital, right, standard_error):
     """Vega's error is relative, with a floor under a small vega of a twentieth of the scale per unit of log vol."""
-    scale, option = 1.0 if is_digital else trade.width(), trade.option(is_digital)
+    scale, payoff, total = 1.0 if is_digital else trade.width(), trade.payoff(is_digital), trade.sum()
     started = time.process_time()
-    value = option.value()
+    value = total.value(payoff)
     seconds = time.process_time() - started
     beyond_noise = max(abs(value - right) - 5.0 * standard_error - 1e-7 * scale, 0.0)
-    up, down = (trade.option(is_digital, bump).value() for bump in (BASIS_POINT, -BASIS_POINT))
+    up, down = (trade.sum(bump).value(payoff) for bump in (BASIS_POINT, -BASIS_POINT))
     per_vol = (trade.covariance(BASIS_POINT) - trade.covariance(-BASIS_POINT)) / (2.0 * BASIS_POINT)
-    vega = (option.derivatives().per_covariance * per_vol).sum()
-    estimate, unit = option.error(), scale / trade.vols[0]
+    vega = (total.derivatives(payoff).per_covariance * per_vol).sum()
+    estimate, unit = total.error(payoff), scale / trade.vols[0]
     return {
         "error beyond the referee's noise": beyond_noise / scale,
         "that error over the estimate": beyond_noise / estimate,
@@ -146,7 +148,7 @@ def largest_step(trade, is_digital):
 
     Sixth differences take out what is smooth, and multiply a jump by 10.
     """
-    values = [trade.option(is_digital, bump).value() for bump in trade.vols[0] * np.linspace(0.0, 0.03, 31)]
+    values = [trade.sum(bump).value(trade.payoff(is_digital)) for bump in trade.vols[0] * np.linspace(0.0, 0.03, 31)]
     return {"step": abs(np.diff(values, 6)).max() / 10.0 / (1.0 if is_digital else trade.width())}
 
 

@@ -8,8 +8,8 @@ from support import CALL, PUT, TODAY, Stock, derivative, mover, payoff
 
 import qlext
 from qlext import CashSettledOption, PriceLeg, QuadratureBasketEngine, formulas
-from qlext.formulas._basket import many_terms
 from qlext.formulas._basket.factors import Basket, continuous_factors
+from qlext.formulas._basket.many_terms import ManyTerms
 
 BASIS_POINT = 1e-4
 
@@ -87,12 +87,12 @@ def test_the_greeks_of_a_four_leg_digital_are_those_of_its_price(strike):
 
 def calendar(vol):
     times = np.arange(300, 310) / 365.0
-    return Basket(np.repeat([-14.0, 14.0], 5), vol**2 * np.minimum.outer(times, times), -4.0)
+    return Basket(np.repeat([-14.0, 14.0], 5), vol**2 * np.minimum.outer(times, times))
 
 
 def test_the_price_is_smooth_from_one_scheme_to_the_other():
     with np.errstate(all="ignore"):
-        solutions = [many_terms.many_terms(calendar(vol), False) for vol in np.arange(0.3, 0.7, 0.005)]
+        solutions = [ManyTerms(calendar(vol)).solution(-4.0) for vol in np.arange(0.3, 0.7, 0.005)]
     sampled = [len(solution.rules[-1][1].factors.loadings) > 10 for solution in solutions]
     assert not sampled[0] and sampled[-1]
     steps = np.diff([(solution.call, solution.digital) for solution in solutions], 6, axis=0) / 10.0

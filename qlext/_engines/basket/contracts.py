@@ -34,14 +34,18 @@ class Contracts(NamedTuple):
         """The sum over each leg's contracts, which are the first axis. It takes a delta or a vega to the leg's."""
         return self.in_leg @ values
 
+    def total_by_leg(self, values: Array) -> Array:
+        """The sum over each leg's contracts and days, which are the last two axes."""
+        return values.sum(axis=-1) @ self.in_leg.T
+
     def by_pair_of_legs(self, values: Array) -> Array:
-        """The same for contracts x contracts, such as gammas."""
+        """The sum over each pair's contracts, which are the last two axes."""
         return self.in_leg @ values @ self.in_leg.T
 
     def per_leg_correlation(self, per_correlation: Array) -> Array:
         """The derivatives in the legs' correlations, from those in the contracts'."""
-        found = self.by_pair_of_legs(per_correlation * self.decay)
-        np.fill_diagonal(found, 0.0)
+        found, legs = self.by_pair_of_legs(per_correlation * self.decay), np.arange(len(self.in_leg))
+        found[..., legs, legs] = 0.0
         return found
 
 

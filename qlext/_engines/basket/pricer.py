@@ -8,7 +8,7 @@ import numpy as np
 
 from qlext._bridge.terms import OptionTerms, contract_of, payoff_details
 from qlext._engines.basket.contracts import Contracts, observed
-from qlext._engines.basket.legs import BasketLegs, Unfixed
+from qlext._engines.basket.legs import BasketLegs
 from qlext._engines.basket.record import BasketRecord, BasketRisk
 from qlext._engines.basket.timetable import Timetable, timetable
 from qlext._engines.pricer import ByCorrelation, Pricer
@@ -63,7 +63,8 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
         for asset, days in zip(assets, unfixed.contracts.days, strict=True):
             self._smile_watch.look(asset, days[-1])
         self._smile_watch.report()
-        record = BasketRecord(contract.parts, table, *unfixed, forwards, std_devs, correlation, discount, self.normal)
+        market_sum = table, unfixed.contracts, unfixed.units, forwards, std_devs, correlation, self.normal
+        record = BasketRecord(*market_sum, parts=contract.parts, known=unfixed.known, discount=discount)
         return self.with_risk(trades, record) if risk else record
 
     def price(self, terms: OptionTerms) -> tuple[float, Any]:
@@ -79,11 +80,10 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
             for asset in self._quick_assets:
                 self._smile_watch.look(asset, day)
             self._smile_watch.report()
-            amounts = [(weight * forward, std_dev) for weight, (forward, std_dev) in zip(weights, legs, strict=True)]
-            correlation = self.legs.correlation.value(day)
-            if (
-                value := quick_value(Payoff(parts.side, parts.trigger, parts.plain, parts.cash), amounts, correlation)
-            ) is not None:
+            amounts = np.array([weight * forward for weight, (forward, _) in zip(weights, legs, strict=True)])
+            std_devs, correlation = np.array([std_dev for _, std_dev in legs]), self.legs.correlation.value(day)
+            payoff = Payoff(parts.side, parts.trigger, parts.plain, parts.cash)
+            if (value := quick_value(payoff, amounts, std_devs[:, None] * std_devs * correlation)) is not None:
                 return value * discount, (legs, correlation, discount)
         return super().price(terms)
 
@@ -93,9 +93,19 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
         (legs, correlation, discount), contract = reading, contract_of(terms)
         day = contract.expiry
         contracts = observed(((NEVER,),) * len(legs), ((day,),) * len(legs), 0.0)
-        unfixed, market = Unfixed(contracts, np.array(terms.weights), 0.0), np.array(legs)
-        fixed = contract.parts, timetable(contracts.days), *unfixed
-        return BasketRecord(*fixed, market[:, :1], market[:, 1:], correlation, discount, False)
+        market = np.array(legs)
+        return BasketRecord(
+            table=timetable(contracts.days),
+            contracts=contracts,
+            units=np.array(terms.weights),
+            forwards=market[:, :1],
+            std_devs=market[:, 1:],
+            correlation=correlation,
+            normal=False,
+            parts=contract.parts,
+            known=0.0,
+            discount=discount,
+        )
 
     def with_risk(self, terms: OptionTerms, reading: BasketRecord | None) -> BasketRecord:
         record: BasketRecord = self.record_of(terms, reading)

@@ -13,7 +13,7 @@ from qlext._bridge.terms import OptionTerms, payoff_details
 from qlext._engines.basket.engines import _BasketEngine
 from qlext._engines.basket.legs import BasketLegs, ProcessesLike
 from qlext._engines.basket.pricer import BasketPricer
-from qlext._engines.basket.smile_legs import SmileReader, by_scenario, open_legs
+from qlext._engines.basket.smile_legs import SmileReader, open_legs
 from qlext._engines.basket.smile_record import SmileBasket, SmileBasketScenarios
 from qlext._engines.basket.smile_risk import SmileBasketRisk
 from qlext._engines.pricer import ByCorrelation, Pricer
@@ -56,7 +56,7 @@ class _SmileBasketPricer(Pricer[OptionTerms, OptionTerms, Any]):
                 return SmileBasket(lognormal, legs, smiles, self._policy)
             if self._policy != "clip":  # today's repairs are reported here, since a job may run anywhere
                 self.record(trades).check_repairs()
-            markets = by_scenario(lognormal)
+            markets = lognormal.by_scenario()
             by_leg = [self._readers[leg.number].shocked(market, markets, leg) for leg in legs]
         scenarios = [SmileBasket(own, legs, [leg[row] for leg in by_leg], "clip") for row, own in enumerate(markets)]
         return SmileBasketScenarios(scenarios, self._policy)

@@ -1,6 +1,5 @@
 """Reads the smile of each of a basket's legs: in the market as it is, as a Greek moves it, and in scenarios."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -143,13 +142,3 @@ class SmileReader:
         distinct = {key: scenario for scenario, key in enumerate(keys)}
         smiles = {key: read(scenario) for key, scenario in distinct.items()}
         return [smiles[key] for key in keys]
-
-
-def by_scenario(shocked: BasketRecord) -> list[BasketRecord]:
-    discounts = np.broadcast_to(shocked.discount, (len(shocked.forwards), 1))[:, 0].tolist()
-    return [
-        dataclasses.replace(shocked, forwards=forwards, std_devs=std_devs, correlation=correlation, discount=discount)
-        for forwards, std_devs, correlation, discount in zip(
-            shocked.forwards, shocked.std_devs, shocked.correlation, discounts, strict=True
-        )
-    ]

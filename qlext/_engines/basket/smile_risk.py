@@ -48,7 +48,7 @@ class SmileBasketRisk:
         self._strips, self._settlement = record.lognormal.risk
         flat = moments(self._market, record.legs)
         self._option = record.option(flat)
-        self._width = self._market.details()["width"]
+        self._width = self._market.width()
         self._relative_widths = {}  # the change in a leg's logarithm over which the value bends
         for leg, own in zip(record.legs, flat.legs, strict=True):
             width = min(self._width / abs(leg.weight * own.forward), _MAX_WIDTH, 2.0 * own.width or _MAX_WIDTH)

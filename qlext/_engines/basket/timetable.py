@@ -24,6 +24,7 @@ class Timetable(NamedTuple):
     counts: Array  # of fixings
     spans: list[int]  # how many of the days each contract lives through
     contract: Array  # for each term
+    in_contract: Array  # contracts x terms: 1 where the term is that contract's
     term: Array  # the term that each fixing belongs to
     exposure: Array | None  # terms x steps: whether each is still unfixed, unless terms hold several fixings
 
@@ -52,6 +53,7 @@ def timetable(days: tuple[tuple[int, ...], ...], most_in_a_contract: int = _MOST
         counts=counts,
         spans=spans,
         contract=np.array(contracts, int),
+        in_contract=(np.arange(len(days))[:, None] == np.array(contracts, int)).astype(float),
         term=term,
         exposure=exposure,
     )

@@ -26,11 +26,10 @@ _WAVES = 6  # these leave little of a ten-year average. Shorter ones did as well
 
 
 class Basket(NamedTuple):
-    """The sum of amounts[j] * exp(X[j] - C[j, j] / 2), against the strike."""
+    """The sum of amounts[j] * exp(X[j] - C[j, j] / 2)."""
 
     amounts: Array
     covariance: Array
-    strike: float
 
 
 def ramp(value: float, start: float, end: float) -> float:
@@ -48,31 +47,38 @@ def strongest_factors(terms: Basket, lead: Array, most: int, enough: float) -> t
 
 def linear_lead(terms: Basket) -> Array:
     """Along the linearised sum, unless that is hedged away."""
-    amounts, covariance, _ = terms
+    amounts, covariance = terms
     sizes = amounts * amounts * covariance.diagonal()
     if amounts @ covariance @ amounts > _HEDGED * sizes.sum():
         return amounts
     return np.eye(len(amounts))[sizes.argmax()]
 
 
-def fold_distance(terms: Basket, first: Array) -> float:
-    """About how many deviations the market must move before the sum falls along the factor with these loadings.
+class Fold(NamedTuple):
+    """Where the sum begins to fall along a factor."""
 
-    A fold matters only where it meets the strike, so it counts as nearer if the strike lies toward it.
-    """
-    slopes = terms.amounts * first
-    rising = np.maximum(slopes, 0.0)
-    falling = rising - slopes
-    rise, fall = rising.sum(), falling.sum()
-    if not fall:
-        return math.inf
-    if rise <= fall:
-        return 0.0
-    gradient = rising / rise - falling / fall  # of log(rise / fall), in X
-    deviation = math.sqrt(max(gradient @ terms.covariance @ gradient, 1e-200))
-    to_strike = (terms.strike - terms.amounts.sum()) / (rise - fall)  # along the factor, to first order
-    away = to_strike * (gradient @ first) / deviation
-    return math.log(rise / fall) / deviation + min(max(away, -_MOST_NEARER), _MOST_FARTHER)
+    distance: float  # about how many deviations the market must move to get there
+    forward: float = 0.0
+    per_strike: float = 0.0  # how much further it is from the point where the sum meets the strike
+
+    @classmethod
+    def along(cls, terms: Basket, first: Array) -> "Fold":
+        slopes = terms.amounts * first
+        rising = np.maximum(slopes, 0.0)
+        falling = rising - slopes
+        rise, fall = float(rising.sum()), float(falling.sum())
+        if not fall:
+            return cls(math.inf)
+        if rise <= fall:
+            return cls(0.0)
+        gradient = rising / rise - falling / fall  # of log(rise / fall), in X
+        deviation = math.sqrt(max(gradient @ terms.covariance @ gradient, 1e-200))
+        per_strike = float(gradient @ first) / deviation / (rise - fall)  # to first order
+        return cls(math.log(rise / fall) / deviation, float(terms.amounts.sum()), per_strike)
+
+    def distance_at(self, strike: float) -> float:
+        """A fold matters only where it meets the strike, so it counts as nearer if the strike lies toward it."""
+        return self.distance + min(max((strike - self.forward) * self.per_strike, -_MOST_NEARER), _MOST_FARTHER)
 
 
 def symmetric_root(covariance: Array, total_variance: float) -> Array:
@@ -99,7 +105,7 @@ def two_sided_lead(terms: Basket) -> Array:
 
     To make every single fixing move the right way would leave a factor with only a day's variance.
     """
-    amounts, covariance, _ = terms
+    amounts, covariance = terms
     long, short, linear = np.maximum(amounts, 0.0), np.maximum(-amounts, 0.0), linear_lead(terms)
     long_variance, short_variance = long @ covariance @ long, short @ covariance @ short
     shared = long @ covariance @ short
@@ -126,7 +132,7 @@ def steep_factors(terms: Basket, lead: Array) -> Array:
     A lead that avoids folds makes the integrand steep. This puts the steepness on one axis, which alone needs many
     nodes.
     """
-    amounts, covariance, _ = terms
+    amounts, covariance = terms
     residual, own = covariance.copy(), covariance.diagonal()
     rows = [_take_factor(residual, lead, 0.0)]
     if amounts @ residual @ amounts > _HEDGED * (amounts * amounts @ own):
@@ -150,7 +156,7 @@ def continuous_factors(terms: Basket) -> tuple[Array, Array]:
     error. So nothing is sorted. After the first factor comes what the long and short terms share. Then come cosine
     waves across each side's terms, which on an average's fixings are close to the principal components.
     """
-    amounts, covariance, _ = terms
+    amounts, covariance = terms
     sides = [side for side in (np.maximum(amounts, 0.0), np.maximum(-amounts, 0.0)) if side.any()]
     leads = [abs(amounts)] if len(sides) == 2 else []
     for frequency in range(1, _WAVES + 1):

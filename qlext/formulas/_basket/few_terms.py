@@ -10,13 +10,11 @@ import bisect
 import functools
 import math
 
-import numpy as np
-
 from qlext.formulas._arrays import Array
 from qlext.formulas._basket import rules
 from qlext.formulas._basket.factors import Basket, linear_lead, monotone_lead, steep_factors, strongest_factors
 from qlext.formulas._basket.rules import SIZES
-from qlext.formulas._basket.sums import BasketRule, Factors, Solution, call_sums
+from qlext.formulas._basket.sums import BasketRule, Factors, Rules, Solution, call_sums
 from qlext.formulas._kernels import basket, jit
 
 # By the number of terms: what a call may be off by, relative to the amounts and the strike, and a digital.
@@ -31,19 +29,23 @@ _STEEP_STEP = 1.5  # a steep axis's first step, in the distance over which the f
 class _Refiner:
     """Product rules on one set of factors, by the level of each."""
 
-    def __init__(self, terms: Basket, count: int, loadings: Array, levels: list[int]) -> None:
-        self._terms, self._loadings, self.levels = terms, loadings, levels
+    def __init__(
+        self, terms: Basket, strike: float, count: int, loadings: Array, levels: list[int], bonus: int
+    ) -> None:
+        """A finer rule starts ``bonus`` levels higher."""
+        self._terms, self._strike, self._loadings, self.levels = terms, strike, loadings, levels
+        self._finer_levels = [level + bonus for level in levels]
         self._spare = int(2.0 * math.sqrt(max(terms.covariance.diagonal().tolist()))) // 2
         per_size, self._digital_tolerance = TOLERANCES[count]
-        self._call_tolerance = per_size * (sum(map(abs, terms.amounts.tolist())) + abs(terms.strike))
+        self._call_tolerance = per_size * (sum(map(abs, terms.amounts.tolist())) + abs(strike))
         self._found: dict[tuple[int, ...], tuple[float, float]] = {}
 
     def _prices(self, levels: list[int]) -> tuple[float, float]:
         sizes = tuple([SIZES[level] for level in levels])
         if sizes not in self._found:
-            amounts, _, strike = self._terms
+            amounts = self._terms.amounts
             nodes = rules.product(sizes, self._spare, len(amounts))
-            self._found[sizes] = call_sums(amounts, Factors(self._loadings), strike, nodes)[:2]
+            self._found[sizes] = call_sums(amounts, Factors(self._loadings), self._strike, nodes)[:2]
         return self._found[sizes]
 
     def _change(self, coarser: list[int]) -> float:
@@ -73,58 +75,92 @@ class _Refiner:
             self.levels = finer
         return change
 
+    def start_finer(self) -> None:
+        self.levels = list(map(max, self.levels, self._finer_levels))
+
+    def rule(self, finer: bool = False) -> BasketRule:
+        levels = map(max, self.levels, self._finer_levels) if finer else self.levels
+        sizes = [SIZES[level] for level in levels]
+        nodes = functools.partial(rules.product, sizes, self._spare, len(self._terms.amounts))
+        return BasketRule(Factors(self._loadings), nodes)
+
     def solution(self, change: float) -> Solution:
-        sizes, count = [SIZES[level] for level in self.levels], len(self._terms.amounts)
-        change = max(change, 0.5) if sizes else change  # two rules can agree by chance
+        change = max(change, 0.5) if self.levels else change  # two rules can agree by chance
         errors = change * self._call_tolerance, change * self._digital_tolerance
-        nodes = functools.partial(rules.product, sizes, self._spare, count)
-        return Solution(*self._prices(self.levels), errors, [(1.0, BasketRule(Factors(self._loadings), nodes))])
+        return Solution(*self._prices(self.levels), errors, [(1.0, self.rule())])
 
 
-def _along_linear_lead(terms: Basket, count: int, finer: bool) -> _Refiner:
-    loadings, strengths = strongest_factors(terms, linear_lead(terms), count - 1, -1.0)
-    levels = [basket.first_level(count, strength) + 2 * finer for strength in strengths.tolist()[1:]]
-    return _Refiner(terms, count, loadings, levels)
-
-
-def _along_monotone_lead(terms: Basket, count: int, lead: Array, finer: bool) -> _Refiner:
-    loadings = steep_factors(terms, lead)
-    levels = [basket.first_level(count, 0.0) + finer] * (len(loadings) - 1)
-    if levels:
-        steepness = abs(terms.amounts @ loadings[1] / (terms.amounts @ loadings[0]))
-        wanted = min(2.0 * rules.RANGE * steepness / _STEEP_STEP, _MOST_NODES / 200)
-        levels[0] = max(bisect.bisect(SIZES, wanted), len(basket.HERMITE_SIZES)) + finer
-    return _Refiner(terms, count, loadings, levels)
-
-
-def few_terms(terms: Basket, count: int, finer: bool) -> Solution:
-    """``count`` terms are uncertain."""
-    linear = _along_linear_lead(terms, count, finer)
-    change = linear.refine(basket.HERMITE_SIZES[-1])  # beyond these, rules across a fold begin to agree by chance
-    if change <= _FIRST_SHARE:
-        return linear.solution(change)
-    # The boundary folds back within reach. A factor that avoids this is steeper, but smooth.
-    candidates = []
-    if (lead := monotone_lead(terms)) is not None:
-        monotone = _along_monotone_lead(terms, count, lead, finer)
-        candidates.append((monotone.refine(), monotone))
-    if not candidates or candidates[0][0] > 1.0:
-        candidates.append((linear.refine(), linear))
-    change, best = min(candidates, key=lambda candidate: candidate[0])
-    return best.solution(change)
-
-
-def quick_prices(legs: list[tuple[float, float]], correlation: Array, strike: float) -> tuple[float, float] | None:
-    """What `few_terms` gives on three or four (amount, deviation) terms, in one compiled call, if that settles it."""
-    if not 3 <= len(legs) <= 4 or not jit.is_compiled():
+def quick_prices(terms: Basket, strike: float) -> tuple[float, float] | None:
+    """The call and the digital on three or four terms in one compiled call, if their first rule settles them."""
+    amounts, covariance = terms
+    if not 3 <= len(amounts) <= 4 or not jit.is_compiled():
         return None
-    amounts, std_devs = np.array(list(zip(*legs, strict=True)))
-    covariance = std_devs[:, None] * std_devs * correlation
     call, digital, call_change, digital_change = basket.first_try.call(amounts, covariance, strike)
-    per_size, of_digital = TOLERANCES[len(legs)]
-    size = sum([abs(amount) for amount, _ in legs]) + abs(strike)
-    return (
-        (call, digital)
-        if call_change <= _FIRST_SHARE * per_size * size and digital_change <= _FIRST_SHARE * of_digital
-        else None
-    )
+    per_size, of_digital = TOLERANCES[len(amounts)]
+    size = sum(map(abs, amounts.tolist())) + abs(strike)
+    is_settled = call_change <= _FIRST_SHARE * per_size * size and digital_change <= _FIRST_SHARE * of_digital
+    return (call, digital) if is_settled else None
+
+
+class FewTerms:
+    """A `Solver` for a sum in which ``count`` terms are uncertain."""
+
+    def __init__(self, terms: Basket, count: int) -> None:
+        self._terms, self._count = terms, count
+        self._quick = functools.cache(functools.partial(quick_prices, terms))
+        self._settled: dict[float, tuple[float, _Refiner]] = {}
+
+    @functools.cached_property
+    def _linear_factors(self) -> tuple[Array, list[int]]:
+        loadings, strengths = strongest_factors(self._terms, linear_lead(self._terms), self._count - 1, -1.0)
+        return loadings, [basket.first_level(self._count, strength) for strength in strengths.tolist()[1:]]
+
+    @functools.cached_property
+    def _monotone_factors(self) -> tuple[Array, list[int]] | None:
+        if (lead := monotone_lead(self._terms)) is None:
+            return None
+        amounts, loadings = self._terms.amounts, steep_factors(self._terms, lead)
+        levels = [basket.first_level(self._count, 0.0)] * (len(loadings) - 1)
+        if levels:
+            steepness = abs(amounts @ loadings[1] / (amounts @ loadings[0]))
+            wanted = min(2.0 * rules.RANGE * steepness / _STEEP_STEP, _MOST_NODES / 200)
+            levels[0] = max(bisect.bisect(SIZES, wanted), len(basket.HERMITE_SIZES))
+        return loadings, levels
+
+    def _along_linear_lead(self, strike: float) -> _Refiner:
+        return _Refiner(self._terms, strike, self._count, *self._linear_factors, bonus=2)
+
+    def _refined(self, strike: float, finer: bool) -> tuple[float, _Refiner]:
+        """The best rule, after the change that is left in it."""
+        linear = self._along_linear_lead(strike)
+        if finer:
+            linear.start_finer()
+        change = linear.refine(basket.HERMITE_SIZES[-1])  # beyond these, rules across a fold begin to agree by chance
+        if change <= _FIRST_SHARE:
+            return change, linear
+        # The boundary folds back within reach. A factor that avoids this is steeper, but smooth.
+        candidates = []
+        if self._monotone_factors is not None:
+            monotone = _Refiner(self._terms, strike, self._count, *self._monotone_factors, bonus=1)
+            if finer:
+                monotone.start_finer()
+            candidates.append((monotone.refine(), monotone))
+        if not candidates or candidates[0][0] > 1.0:
+            candidates.append((linear.refine(), linear))
+        return min(candidates, key=lambda candidate: candidate[0])
+
+    def _for_price(self, strike: float) -> tuple[float, _Refiner]:
+        if strike not in self._settled:
+            self._settled[strike] = self._refined(strike, finer=False)
+        return self._settled[strike]
+
+    def solution(self, strike: float, finer: bool = False) -> Solution:
+        change, best = self._refined(strike, finer) if finer else self._for_price(strike)
+        return best.solution(change)
+
+    def prices(self, strike: float) -> tuple[float, float]:
+        return self._quick(strike) or self.solution(strike)[:2]
+
+    def rules(self, strike: float, finer: bool) -> Rules:
+        best = self._along_linear_lead(strike) if self._quick(strike) else self._for_price(strike)[1]
+        return [(1.0, best.rule(finer))]

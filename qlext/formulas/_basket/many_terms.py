@@ -14,14 +14,14 @@ from qlext.formulas._arrays import Array
 from qlext.formulas._basket import rules
 from qlext.formulas._basket.factors import (
     Basket,
+    Fold,
     continuous_factors,
-    fold_distance,
     linear_lead,
     ramp,
     strongest_factors,
     symmetric_root,
 )
-from qlext.formulas._basket.sums import BasketRule, Factors, NodeBlocks, Solution, blend, call_sums
+from qlext.formulas._basket.sums import BasketRule, Factors, NodeBlocks, Rules, Solution, blend, call_sums
 
 # The product rule. These are from experiment, and benchmarks/basket_accuracy.py measures the result.
 _RESIDUAL = 6e-4  # the squared strength that is left to the correction
@@ -77,38 +77,45 @@ def _nodes_wanted(strength: float) -> float:
     return min(max(constant + (linear + square * strength) * strength, _FEWEST_NODES), _MOST_NODES)
 
 
-def _sobol_share(terms: Basket, factors: _ProductFactors) -> float:
+def _sobol_share(factors: _ProductFactors) -> float:
+    """The least, wherever the strike is."""
     strengths, shares = factors.strengths, factors.shares
     log_nodes = sum([share * math.log(_nodes_wanted(x)) for x, share in zip(strengths, shares, strict=True)])
-    return max(
-        ramp(math.hypot(*strengths), *_STRENGTH),
-        ramp(fold_distance(terms, factors.loadings[0]), *_FOLD_DISTANCE),
-        ramp(log_nodes, *_NODES),
-    )
+    return max(ramp(math.hypot(*strengths), *_STRENGTH), ramp(log_nodes, *_NODES))
 
 
-def _product(terms: Basket, chosen: _ProductFactors, finer: bool) -> Solution:
+def _left_out(residual: float, terms: Basket) -> tuple[float, float]:
+    """The errors that the correction leaves, which are of the next order in the residual's strength."""
+    left_out = residual**1.5 + _LEAST_ERROR
+    return left_out * math.sqrt(abs(terms.amounts @ terms.covariance @ terms.amounts)), 2.0 * left_out
+
+
+class _FixedRule(NamedTuple):
+    """A rule that serves every strike."""
+
+    terms: Basket
+    rule: BasketRule
+    errors: tuple[float, float]
+
+    def solution(self, strike: float) -> Solution:
+        found = call_sums(self.terms.amounts, self.rule.factors, strike, self.rule.nodes())
+        return Solution(found.call, found.digital, self.errors, [(1.0, self.rule)])
+
+
+def _product(terms: Basket, chosen: _ProductFactors, finer: bool) -> _FixedRule:
     """Gauss-Hermite nodes in the strong factors, and a correction for the variance of the rest."""
-    amounts, covariance, strike = terms
     loadings, residual = chosen.loadings, chosen.residual
     sizes = [math.ceil(_nodes_wanted(x)) + 2 * (finer and x > _WEAK_FACTOR) for x in chosen.strengths]
-    factors = Factors(loadings, np.expm1(covariance - loadings.T @ loadings)) if residual > 1e-12 else Factors(loadings)
-    rule = BasketRule(factors, functools.partial(rules.product, sizes, 0, len(amounts)))
-    found = call_sums(amounts, factors, strike, rule.nodes())
-    return _allow_for(residual, terms, Solution(found.call, found.digital, (0.0, 0.0), [(1.0, rule)]))
+    factors = Factors(loadings)
+    if residual > 1e-12:
+        factors = Factors(loadings, np.expm1(terms.covariance - loadings.T @ loadings))
+    nodes = functools.partial(rules.product, sizes, 0, len(terms.amounts))
+    return _FixedRule(terms, BasketRule(factors, nodes), _left_out(residual, terms))
 
 
-def _allow_for(residual: float, terms: Basket, solution: Solution) -> Solution:
-    """Add to the errors what the correction leaves out, which is of the next order in the residual's strength."""
-    left_out = residual**1.5 + _LEAST_ERROR
-    width = math.sqrt(abs(terms.amounts @ terms.covariance @ terms.amounts))
-    call_error, digital_error = solution.errors
-    return solution._replace(errors=(call_error + left_out * width, digital_error + 2.0 * left_out))
-
-
-def _sobol(terms: Basket, factors: Factors, points: int, finer: bool) -> Solution:
+def _sobol(terms: Basket, strike: float, factors: Factors, points: int, finer: bool) -> Solution:
     """So many points in each scramble, blended into four times as many as their standard error grows."""
-    amounts, covariance, strike = terms
+    amounts, covariance = terms
     dimensions, seeds = len(factors.loadings) - 1, range(_SCRAMBLES * finer, _SCRAMBLES * (finer + 1))
 
     def nodes() -> NodeBlocks:
@@ -130,32 +137,58 @@ def _sobol(terms: Basket, factors: Factors, points: int, finer: bool) -> Solutio
     share = ramp(math.hypot(call_error / width, 0.5 * digital_error), *_STANDARD_ERROR)
     if 4 * points > min(_MOST_POINTS, _MOST_WORK // len(amounts)):
         return solution
-    return blend(lambda: solution, lambda: _sobol(terms, factors, 4 * points, finer), share)
+    return blend(lambda: solution, lambda: _sobol(terms, strike, factors, 4 * points, finer), share)
 
 
-def _on_sobol_points(terms: Basket, finer: bool) -> Solution:
-    amounts, covariance, _ = terms
+def _on_sobol_points(terms: Basket, strike: float, finer: bool) -> Solution:
+    amounts, covariance = terms
     loadings, left = continuous_factors(terms)
 
     def in_full() -> Solution:
         factors = Factors(np.vstack([loadings, symmetric_root(left, covariance.trace())]))
-        return _sobol(terms, factors, _FIRST_POINTS, finer)
+        return _sobol(terms, strike, factors, _FIRST_POINTS, finer)
 
     if len(amounts) <= _SOBOL_TERMS:
         return in_full()
     residual = abs(amounts @ (covariance * left) @ amounts) / max((amounts @ loadings[0]) ** 2, 1e-200)
 
     def corrected() -> Solution:
-        return _allow_for(residual, terms, _sobol(terms, Factors(loadings, np.expm1(left)), _FIRST_POINTS, finer))
+        found = _sobol(terms, strike, Factors(loadings, np.expm1(left)), _FIRST_POINTS, finer)
+        call_error, digital_error = _left_out(residual, terms)
+        return found._replace(errors=(found.errors[0] + call_error, found.errors[1] + digital_error))
 
     return blend(corrected, in_full, ramp(residual, _RESIDUAL, 2.0 * _RESIDUAL))
 
 
-def many_terms(terms: Basket, finer: bool) -> Solution:
-    """``finer`` takes other nodes, and more of them, in the same blend of schemes."""
-    factors = _product_factors(terms, _RESIDUAL)
-    return blend(
-        lambda: _product(terms, _product_factors(terms, _FINER_RESIDUAL) if finer else factors, finer),
-        lambda: _on_sobol_points(terms, finer),
-        _sobol_share(terms, factors),
-    )
+class ManyTerms:
+    """A `Solver`. A finer solution has the same blend of schemes."""
+
+    def __init__(self, terms: Basket) -> None:
+        self._terms, self._factors = terms, _product_factors(terms, _RESIDUAL)
+        self._least_share, self._fold = _sobol_share(self._factors), Fold.along(terms, self._factors.loadings[0])
+        self._products: dict[bool, _FixedRule] = {}
+
+    def _product(self, finer: bool) -> _FixedRule:
+        if finer not in self._products:
+            factors = self._factors
+            if finer and factors.residual > _FINER_RESIDUAL:
+                factors = _product_factors(self._terms, _FINER_RESIDUAL)
+            self._products[finer] = _product(self._terms, factors, finer)
+        return self._products[finer]
+
+    def _share(self, strike: float) -> float:
+        """Of the price, that doesn't come from the product rule."""
+        return max(self._least_share, ramp(self._fold.distance_at(strike), *_FOLD_DISTANCE))
+
+    def solution(self, strike: float, finer: bool = False) -> Solution:
+        return blend(
+            lambda: self._product(finer).solution(strike),
+            lambda: _on_sobol_points(self._terms, strike, finer),
+            self._share(strike),
+        )
+
+    def prices(self, strike: float) -> tuple[float, float]:
+        return self.solution(strike)[:2]
+
+    def rules(self, strike: float, finer: bool) -> Rules:
+        return self.solution(strike, finer).rules if self._share(strike) else [(1.0, self._product(finer).rule)]

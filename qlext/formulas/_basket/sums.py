@@ -1,7 +1,7 @@
 """A basket call under one quadrature rule: closed form along the first factor, and nodes in the others."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,11 +21,26 @@ class BasketRule(NamedTuple):
     nodes: Callable[[], NodeBlocks]
 
 
+Rules = list[tuple[float, BasketRule]]  # each with its share of the prices
+
+
 class Solution(NamedTuple):
     call: float
     digital: float
     errors: tuple[float, float]  # in each, as far as the scheme itself can tell
-    rules: list[tuple[float, BasketRule]]  # each with its share of the prices
+    rules: Rules
+
+
+class Solver(Protocol):
+    """One sum's options at any strike. It keeps what they share. ``finer`` takes other nodes, and more of them."""
+
+    def solution(self, strike: float, finer: bool = False) -> Solution: ...
+
+    def prices(self, strike: float) -> tuple[float, float]:
+        """The solution's call and digital."""
+
+    def rules(self, strike: float, finer: bool) -> Rules:
+        """Those on which to take derivatives."""
 
 
 def blend(solve_first: Callable[[], Solution], solve_second: Callable[[], Solution], share: float) -> Solution:

@@ -106,7 +106,7 @@ class CopulaOption:
             amounts, widths = self._weights * [leg.forward for leg in legs], [leg.width for leg in legs]
             covariance = np.outer(widths, widths) * [[1.0, rho], [rho, 1.0]]
             payoff = Payoff(self._side, strike, plain=float(not is_digital), cash=float(is_digital))
-            return LognormalSum(payoff, amounts, amounts, covariance).value()
+            return LognormalSum(amounts, covariance).value(payoff)
 
         return UnitPrices(price(False), price(True) if digital else 0.0)
 

@@ -1,8 +1,8 @@
 """Lets one kernel be a loop over numbers when it is compiled, and whole-array numpy when it isn't.
 
 In ``for i in lanes(count)``, compiled code takes each index in turn. Plain Python, where that would be slow, takes one
-turn with ``i`` as a slice of them all. So the loop's body has `where` in place of ``if``. These are the plain forms, and
-``compiled_lanes`` has the others.
+turn with ``i`` as a slice of them all. So the loop's body has `where` in place of ``if``. These are the plain forms,
+and ``compiled_lanes`` has the others.
 """
 
 from typing import Any
