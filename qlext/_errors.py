@@ -1,8 +1,11 @@
 """The package's warnings and errors."""
 
+import contextlib
+import contextvars
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from types import FrameType
 from typing import Literal, get_args
 
@@ -38,8 +41,26 @@ class NotProvidedError(RuntimeError):
     """A result that the engine doesn't give."""
 
 
+HeldWarnings = list[tuple[str, type[Warning]]]
+_held: contextvars.ContextVar[HeldWarnings | None] = contextvars.ContextVar("held", default=None)
+
+
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[HeldWarnings]:
+    """This thread's calls to `warn` are listed and not issued, as they must be on a worker that nobody watches."""
+    held: HeldWarnings = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first caller outside this package."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

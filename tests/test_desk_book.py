@@ -167,7 +167,7 @@ def test_clip_stops_at_the_limits():
 
 
 def test_a_wide_book_reprices_only_what_moved_and_is_never_stale(monkeypatch):
-    from qlext._books import book as module
+    from qlext._books.plan import Batch
 
     stocks, random = [Stock(90.0 + i, 0.2 + 0.02 * i, 0.03, 0.01) for i in range(5)], np.random.default_rng(4)
     legs = [random.choice(5, 2, replace=False) for _ in range(400)]
@@ -175,8 +175,8 @@ def test_a_wide_book_reprices_only_what_moved_and_is_never_stale(monkeypatch):
         spread(qlext.QuadratureSpreadEngine(stocks[i].process, stocks[j].process, 0.5), expiry=TODAY + 10 + n)
         for n, (i, j) in enumerate(legs)
     ]
-    book, priced, values = qlext.Book(trades), [], module._values
-    monkeypatch.setattr(module, "_values", lambda batch: priced.append(len(batch.places)) or values(batch))
+    book, priced, read = qlext.Book(trades), [], Batch.records
+    monkeypatch.setattr(Batch, "records", lambda batch, *rest: priced.append(len(batch.places)) or read(batch, *rest))
     for move, count in (
         (lambda: None, 400),
         (lambda: stocks[0].spot.setValue(95.0), sum(0 in found for found in legs)),

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import bisect
 import collections
-import contextlib
 import itertools
-import math
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
@@ -17,15 +15,14 @@ import QuantLib as ql
 from numpy.typing import ArrayLike
 
 from qlext._arguments import choice, positive, wrong_type
-from qlext._books.plan import Batch, Plan, sound_pricer
+from qlext._books.plan import Plan, sound_pricer
 from qlext._books.quotes import levels_of
+from qlext._books.risk_table import RiskTable, finite
 from qlext._books.runs import Run
-from qlext._bridge.greek_table import ARRAYS, BOOK_COLUMNS
 from qlext._bridge.instrument import AttachedInstrument, description_of
-from qlext._errors import NotProvidedError, PricingError
+from qlext._errors import PricingError
 from qlext._market.shocks import ShockedMarket
-from qlext._market.view import LIVE
-from qlext.formulas._arrays import Array, reals
+from qlext.formulas._arrays import Array, Numbers, reals
 from qlext.formulas._columns import require_aligned, require_size
 
 OnError = Literal["raise", "collect"]
@@ -55,32 +52,6 @@ def _one_each(name: str, given: Any, count: int) -> list[Any]:
         found = f"over {count}" if len(listed) > count else len(listed)
         raise ValueError(f"{name} has {found} entries; it must have {count}, one for each instrument")
     return listed
-
-
-def _finite(name: str, value: float) -> float:
-    if not math.isfinite(value):
-        raise PricingError(f"its {name} is {value}; check its engine and market data")
-    return value
-
-
-def _greek(instrument: ql.Instrument, name: str) -> float:
-    try:
-        return _finite(name, getattr(instrument, name)()) if hasattr(instrument, name) else math.nan
-    except RuntimeError as error:
-        if "not provided" not in str(error):
-            raise
-        return math.nan
-
-
-def _values(batch: Batch) -> Array:
-    with np.errstate(all="ignore"):
-        return batch.reader.read(batch.trades, LIVE).value()
-
-
-def _risk(batch: Batch) -> dict[str, Array] | None:
-    with np.errstate(all="ignore"):
-        greeks = batch.reader.read(batch.trades, LIVE, risk=True).greeks()
-        return greeks if np.isfinite(sum(greeks.values())).all() else None
 
 
 def _show(done: int, total: int) -> None:
@@ -144,8 +115,14 @@ class Book:
         kinds = collections.Counter(type(instrument).__name__ for instrument in self._instruments)
         return f"<Book: {', '.join(f'{count:,} {kind}' for kind, count in kinds.items()) or 'empty'}>"
 
-    def _start(self, on_error: OnError) -> tuple[Plan, Callable[[int, Exception], None]]:
-        """The plan for one call, and what to do with a bad trade."""
+    def _run(self, executor: Executor | None, progress: Progress, on_error: OnError) -> Run:
+        """What one call works with."""
+        if executor is not None and not isinstance(executor, Executor):
+            raise wrong_type(
+                "executor", executor, "a concurrent.futures.Executor, such as a Dask client's get_executor()"
+            )
+        if not (isinstance(progress, bool) or callable(progress)):
+            raise wrong_type("progress", progress, "True, False or a function of (done, total)")
         choice("on_error", on_error, ("raise", "collect"))
         if not self._plan.is_current():
             self._replan()
@@ -164,53 +141,51 @@ class Book:
             )
             failure.id = label
 
-        return self._plan, fail
+        report = _show if progress is True else progress or None
+        return Run(self._plan, self._instruments, self._quantities, executor, report, fail)
 
-    def values(self, *, on_error: OnError = "raise") -> Array:
-        """Each trade's ``NPV()``, as an array in the book's order."""
-        plan, fail = self._start(on_error)
-        stale = self._reach.update()
+    def values(
+        self, *, on_error: OnError = "raise", executor: Executor | None = None, progress: Progress = False
+    ) -> Array:
+        """Each trade's ``NPV()``, as an array in the book's order. The arguments are as for `scenario_values`."""
+        run, stale = self._run(executor, progress, on_error), self._reach.update()
         wanted = stale | np.isnan(self._batched)
         self._batched[wanted], stale[:] = np.nan, False
-        for batch in plan.live_batches(wanted):
-            for places, found in batch.attempts(_values):
-                self._batched[places] = np.nan if found is None else found
         values = self._batched.copy()
-        for place in np.flatnonzero(~np.isfinite(values)).tolist():
+
+        def keep(places: Array, found: dict[str, Numbers]) -> Array:
+            is_sound = np.broadcast_to(np.isfinite(found["NPV"]), len(places))
+            values[places] = self._batched[places] = np.where(is_sound, found["NPV"], np.nan)
+            return is_sound
+
+        def ask(place: int) -> None:
             try:
-                values[place] = _finite("value", self._instruments[place].NPV())
+                values[place] = finite("value", self._instruments[place].NPV())
             except Exception as error:
-                values[place] = np.nan
-                fail(place, error)
+                run.fail(place, error)
+
+        run.live(wanted, False, keep, ask)
         return values * self._quantities
 
-    def risk(self, *, on_error: OnError = "raise") -> dict[str, Array]:
+    def risk(
+        self, *, on_error: OnError = "raise", executor: Executor | None = None, progress: Progress = False
+    ) -> dict[str, Array]:
         """Columns for ``pandas.DataFrame``: ``"NPV"`` and each Greek, named and scaled as the instruments' methods.
 
         NaN stands for a Greek that the trade's engine doesn't provide, such as ``delta2`` on one asset. If
-        any trade gives ``deltas()`` and its kin, there is a column of those arrays for each too.
+        any trade gives ``deltas()`` and its kin, there is a column of those arrays for each too. The arguments are as
+        for `scenario_values`.
         """
-        plan, fail = self._start(on_error)
-        risk = {name: np.full(len(self), np.nan) for name in ("NPV", *BOOK_COLUMNS)}
-        for batch in plan.live_batches():
-            for places, greeks in batch.attempts(_risk) if batch.reader.reads_risk else ():
-                for name, column in (greeks or {}).items():
-                    risk[name][places] = column
-        arrays: dict[str, Array] = collections.defaultdict(lambda: np.full(len(self), np.nan, object))
-        for place in np.flatnonzero(~np.isfinite(risk["NPV"])).tolist():
-            instrument = self._instruments[place]
+        run, table = self._run(executor, progress, on_error), RiskTable(self._quantities)
+
+        def ask(place: int) -> None:
             try:
-                row = [_finite("value", instrument.NPV()), *(_greek(instrument, name) for name in BOOK_COLUMNS)]
-                for name in ARRAYS if hasattr(instrument, "deltas") and not instrument.isExpired() else ():
-                    with contextlib.suppress(NotProvidedError):
-                        found = getattr(instrument, name)() * self._quantities[place]
-                        arrays[name][place] = found
+                table.ask(place, self._instruments[place])
             except Exception as error:
-                row = [math.nan] * len(risk)
-                fail(place, error)
-            for column, value in zip(risk.values(), row, strict=True):
-                column[place] = value
-        return {name: column * self._quantities for name, column in risk.items()} | dict(arrays)
+                run.fail(place, error)
+
+        run.live(np.ones(len(self), bool), True, table.keep, ask)
+        return table.columns()
 
     def scenario_values(
         self,
@@ -297,17 +272,6 @@ class Book:
         run.moved(quotes, levels.tolist(), moves, 2 * len(quotes), None, keep, failed)
         result[:, failed] = np.nan
         return result
-
-    def _run(self, executor: Executor | None, progress: Progress, on_error: OnError) -> Run:
-        if executor is not None and not isinstance(executor, Executor):
-            raise wrong_type(
-                "executor", executor, "a concurrent.futures.Executor, such as a Dask client's get_executor()"
-            )
-        if not (isinstance(progress, bool) or callable(progress)):
-            raise wrong_type("progress", progress, "True, False or a function of (done, total)")
-        plan, fail = self._start(on_error)
-        report = _show if progress is True else progress or None
-        return Run(plan, self._instruments, self._quantities, executor, report, fail)
 
     def _revalue(
         self, market: ShockedMarket, total: bool, executor: Executor | None, progress: Progress, on_error: OnError

@@ -1,9 +1,8 @@
 """Sorts a book's trades into batches that are read and priced as one, and trades that must be asked one by one."""
 
-import bisect
 import collections
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import QuantLib as ql
@@ -11,17 +10,18 @@ import QuantLib as ql
 from qlext._books.reach import Reach
 from qlext._bridge.delegate import Delegate
 from qlext._bridge.engine import delegate_of
-from qlext._bridge.greek_table import BOOK_COLUMNS
-from qlext._bridge.instrument import ATTACHABLE, attachment_of, own_class, revisions_of
+from qlext._bridge.greek_table import ARRAYS, BOOK_COLUMNS
+from qlext._bridge.instrument import attachment_of, own_class, revisions_of
 from qlext._bridge.observe import Node, Setups, Source
 from qlext._bridge.ownership import overrides
+from qlext._bridge.terms import contract_of
 from qlext._engines.built_in import is_unchanged, pricer_of
-from qlext._engines.pricer import Pricer, StackReader
+from qlext._engines.pricer import Pricer, Record, StackReader
 from qlext._errors import PricingError
 from qlext._market import columns
+from qlext._market.dates import today
+from qlext._market.view import Market
 from qlext.formulas._arrays import Array
-
-Found = TypeVar("Found")
 
 _FEW = 32  # trades, below which it is quicker to ask each than to go on looking for the bad one
 
@@ -47,7 +47,7 @@ def sound_pricer(instrument: ql.Instrument) -> Pricer | None:
 
 
 class Batch(NamedTuple):
-    """Trades that have equal readers, stacked, with their ``places`` in the book and the day on which each expires."""
+    """Trades that have equal readers, stacked, with their ``places`` in the book and the day on which each pays."""
 
     reader: StackReader
     trades: Any
@@ -57,17 +57,35 @@ class Batch(NamedTuple):
     def take(self, rows: Array) -> "Batch":
         return Batch(self.reader, columns.take(self.trades, rows), self.places[rows], self.last_days[rows])
 
-    def attempts(self, work: Callable[["Batch"], Found]) -> Iterator[tuple[Array, Found | None]]:
-        """``work`` on the whole, or else on ever smaller parts. None marks trades that must speak for themselves."""
+    def records(self, market: Market, risk: bool = False) -> Iterator[tuple[Array, Record | None]]:
+        """The whole, or else ever smaller parts, after their places. None marks trades that must be read alone."""
         try:
-            outcome = work(self)
+            with np.errstate(all="ignore"):
+                record = self.reader.read(self.trades, market, risk)
         except PricingError:
-            outcome = None
-        if outcome is not None or len(self.places) <= _FEW:
-            yield self.places, outcome
+            record = None
+        if record is not None or len(self.places) <= _FEW:
+            yield self.places, record
         else:
             for rows in np.array_split(np.arange(len(self.places)), 2):
-                yield from self.take(rows).attempts(work)
+                yield from self.take(rows).records(market, risk)
+
+    def blocks(self, most: int) -> Iterator["Batch"]:
+        count, size = len(self.places), max(min(most, self.reader.most_in_a_job()), 1)
+        for start in range(0, count, size):
+            yield self if count <= size else self.take(np.arange(start, min(start + size, count)))
+
+
+def _stacked(instrument: ql.Instrument, engine: object, terms: Any) -> tuple[StackReader, Any, int] | None:
+    """The trade's reader, its entry and its payment day, if it can be in a batch."""
+    pricer = pricer_of(engine)
+    if pricer is None or pricer.may_change(terms) or _overrides(instrument, "isExpired", *BOOK_COLUMNS, *ARRAYS):
+        return None
+    try:
+        reader = pricer.stack_reader(trade := pricer.trade(terms))
+        return None if reader is None else (reader, reader.entry(trade), contract_of(terms).payment)
+    except PricingError:
+        return None
 
 
 class Plan:
@@ -77,10 +95,10 @@ class Plan:
         """Trades marked ``alone`` are kept out of the batches."""
         self.alone = np.zeros(len(instruments), bool) if alone is None else alone
         self.unwatched = np.ones(len(instruments), bool)  # those that keep their own results, and are simply asked
+        self.sharing = np.zeros(len(instruments), bool)  # those that are read one by one, but share their readings
         by_source: dict[Node, list[int]] = collections.defaultdict(list)
         self._instruments, self._epoch, self._revisions = instruments, Setups.epoch, revisions_of(instruments)
         self._engines: dict[Delegate, int] = {}  # the revision of each
-        self._expiring: dict[int, ql.Instrument] = {}  # an instrument for each last day
         stacks: dict[StackReader, list[tuple[Any, int, int]]] = collections.defaultdict(list)
         for place, instrument in enumerate(instruments):
             attachment = attachment_of(instrument)
@@ -96,13 +114,12 @@ class Plan:
             for source in attachment.upstream():
                 if isinstance(source, Source):
                     by_source[source].append(place)
-            if self.alone[place] or not isinstance(instrument, ATTACHABLE):  # qlext's own change form as they fix
+            if self.alone[place]:
                 continue
-            trade = pricer.trade(attachment.terms)
-            reader = pricer.stack_reader(trade)
-            if reader is not None and not _overrides(instrument, "isExpired", *BOOK_COLUMNS):
-                self._expiring.setdefault(trade.payment.day, instrument)
-                stacks[reader].append((trade, place, trade.payment.day))
+            if found := _stacked(instrument, attachment.engine, attachment.terms):
+                reader, entry, day = found
+                stacks[reader].append((entry, place, day))
+            self.sharing[place] = pricer.shares_readings and not _overrides(instrument, "isExpired", *BOOK_COLUMNS)
         self._by_source = {source: np.array(places) for source, places in by_source.items()}
         self._batches = []
         for reader, rows in stacks.items():
@@ -128,11 +145,10 @@ class Plan:
         return Reach(self._by_source, len(self.alone))
 
     def live_batches(self, wanted: Array | None = None) -> Iterator[Batch]:
-        """The batches, without the trades that have expired or aren't ``wanted``."""
-        days = sorted(self._expiring)
-        expired = bisect.bisect_left(days, True, key=lambda day: not self._expiring[day].isExpired())
+        """The batches, without the trades that aren't ``wanted``, or that may have expired."""
+        now = today()
         for batch in self._batches:
-            is_live = batch.last_days > (days[expired - 1] if expired else 0)
+            is_live = batch.last_days > now
             live = np.flatnonzero(is_live if wanted is None else is_live & wanted[batch.places])
             if len(live):
                 yield batch if len(live) == len(batch.places) else batch.take(live)

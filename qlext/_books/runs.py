@@ -1,4 +1,4 @@
-"""A book's values under scenarios: by shocks alone, or with quotes that really move."""
+"""A book's results: in the live market, under shocks, or with quotes that really move."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -12,8 +12,8 @@ from qlext._books import scenarios
 from qlext._books.plan import Plan
 from qlext._books.quotes import restoring
 from qlext._market.shocks import ShockedMarket
-from qlext._market.view import LIVE
-from qlext.formulas._arrays import Array
+from qlext._market.view import SharedMarket
+from qlext.formulas._arrays import Array, Numbers
 
 Moves = Callable[[int], dict[int, float]]  # a scenario's shifts, by the quote's place
 
@@ -26,6 +26,36 @@ class Run:
     executor: Executor | None
     report: Callable[[int, int], object] | None
     fail: Callable[[int, Exception], None]
+
+    def live(
+        self, wanted: Array, risk: bool, keep: Callable[[Array, dict[str, Numbers]], Array], ask: Callable[[int], None]
+    ) -> None:
+        """Hand ``keep`` the ``wanted`` results that the book can work out, and it says which are sound.
+
+        Then ``ask`` each other trade that is wanted for its own, so that a bad one speaks for itself.
+        """
+        count, left = len(self.instruments), wanted.copy()
+        done = count - int(np.count_nonzero(wanted))
+
+        def count_in(trades: int) -> None:
+            nonlocal done
+            done += trades
+            if self.report:
+                self.report(done, count)
+
+        def take(places: Array, outcome: dict[str, Numbers] | Exception) -> None:
+            if not isinstance(outcome, Exception):
+                sound = keep(places, outcome)
+                left[places] = ~sound
+                count_in(int(np.count_nonzero(sound)))
+
+        work = scenarios.shared_jobs(self.plan, self.instruments, wanted, risk)
+        scenarios.run(((places, job, risk) for places, job in work), scenarios.results, self.executor, take)
+        for place in np.flatnonzero(left).tolist():
+            ask(place)
+            count_in(1)
+        if not wanted.any():
+            count_in(0)
 
     def shocked(self, market: ShockedMarket, total: bool) -> Array:
         count, done = len(self.instruments), 0
@@ -82,9 +112,8 @@ class Run:
                 before, stale = shifts, reach.update()
                 wanted = (stale | self.plan.unwatched | (shocks is not None)) & ~failed
                 stale[:] = False
-                for places, job in scenarios.jobs(
-                    self.plan, self.instruments, LIVE if shocks is None else shocks.only(scenario), wanted
-                ):
+                market = SharedMarket() if shocks is None else shocks.only(scenario)
+                for places, job in scenarios.jobs(self.plan, self.instruments, market, wanted):
                     yield (scenario, places), job, self.quantities[places]
                 yield (scenario, None), 0.0, np.zeros(1)
 

@@ -13,9 +13,9 @@ import QuantLib as ql
 from qlext._books.plan import Batch, Plan, own_pricer
 from qlext._bridge.instrument import attachment_of, is_frozen
 from qlext._engines.pricer import Record
-from qlext._errors import PricingError, RefusedError
-from qlext._market.view import LIVE, Market
-from qlext.formulas._arrays import Array
+from qlext._errors import HeldWarnings, PricingError, RefusedError, holding_warnings, warn
+from qlext._market.view import Market, SharedMarket
+from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._kernels import jit
 
 Job = Record | float | Exception  # what gives some trades' values; a number where the market no longer moves them
@@ -25,10 +25,10 @@ _IN_FLIGHT = 64  # jobs handed to an executor at once, which bounds the memory
 _CELLS = {True: 1 << 17, False: 1 << 13}  # trades x scenarios in a job, with and without numba
 
 
-def job_of(instrument: ql.Instrument, market: Market) -> Job:
+def job_of(instrument: ql.Instrument, market: Market, risk: bool = False) -> Job:
     try:
         pricer, attachment = own_pricer(instrument), attachment_of(instrument)
-        if is_frozen(instrument) or instrument.isExpired() or (market is LIVE and pricer is None):
+        if is_frozen(instrument) or instrument.isExpired() or (not market.shape and pricer is None):
             return instrument.NPV()
         if pricer is None or attachment is None:
             kind = "a native engine" if attachment is None else f"user code ({type(attachment.engine).__name__})"
@@ -36,7 +36,7 @@ def job_of(instrument: ql.Instrument, market: Market) -> Job:
                 f"it is priced by {kind}, which can't be shocked without moving the real quotes; pass those alone, as "
                 "quotes=, or attach one of qlext's engines"
             )
-        return pricer.read(pricer.trade(attachment.live_terms(instrument)), market)
+        return pricer.read(pricer.trade(attachment.live_terms(instrument)), market, risk)
     except Exception as error:
         return error
 
@@ -49,19 +49,41 @@ def jobs(
     def one_by_one(places: Array) -> Iterator[tuple[Array, Job]]:
         return ((np.array([place]), job_of(instruments[place], market)) for place in places)
 
-    def read(block: Batch) -> Record:
-        return block.reader.read(block.trades, market)
-
     batches, alone = list(plan.live_batches(wanted)), wanted.copy()
     for batch in batches:
         alone[batch.places] = False
     yield from one_by_one(np.flatnonzero(alone))  # refusals come before long work
+    for places, record in _records(batches, market):
+        yield from one_by_one(places) if record is None else [(places, record)]
+
+
+def _records(batches: Iterable[Batch], market: Market, risk: bool = False) -> Iterator[tuple[Array, Record | None]]:
     for batch in batches:
-        size = max(min(_CELLS[jit.is_compiled()] // math.prod(market.shape), batch.reader.most_in_a_job), 1)
-        for start in range(0, len(batch.places), size):
-            block = batch.take(np.arange(start, min(start + size, len(batch.places))))
-            for places, record in block.attempts(read):
-                yield from one_by_one(places) if record is None else [(places, record)]
+        for block in batch.blocks(_CELLS[jit.is_compiled()] // math.prod(market.shape)):
+            yield from block.records(market, risk)
+
+
+def shared_jobs(
+    plan: Plan, instruments: Sequence[ql.Instrument], wanted: Array, risk: bool
+) -> Iterator[tuple[Array, Record]]:
+    """On the live market, for the ``wanted`` trades that gain from a book, and that can be read."""
+    market = SharedMarket()
+    batches = (batch for batch in plan.live_batches(wanted) if batch.reader.reads_risk or not risk)
+    for places, record in _records(batches, market, risk):
+        if record is not None:
+            yield places, record
+    for places in np.flatnonzero(plan.sharing & wanted)[:, None]:
+        if isinstance(job := job_of(instruments[places.item()], market, risk), Record):
+            yield places, job
+
+
+def results(job: Record, risk: bool) -> dict[str, Numbers] | Exception:
+    """Live values, or with ``risk`` the Greeks too."""
+    try:
+        with np.errstate(all="ignore"):
+            return job.greeks() if risk else {"NPV": job.value()}
+    except (PricingError, Warning) as error:  # the user may have made warnings errors
+        return error
 
 
 def evaluate(job: Job, quantities: Array, scenarios: int, total: bool) -> Outcome:
@@ -72,7 +94,7 @@ def evaluate(job: Job, quantities: Array, scenarios: int, total: bool) -> Outcom
         with np.errstate(all="ignore"):
             values = np.broadcast_to(job.value() if isinstance(job, Record) else job, (scenarios, len(quantities)))
     except Exception as error:
-        if len(quantities) > 1 and not isinstance(error, PricingError):  # a fault in the stack, and not in a trade
+        if len(quantities) > 1 and not isinstance(error, PricingError | Warning):  # a fault in the stack itself
             raise
         return error
     if not (finite := np.isfinite(values).all(axis=1)).all():
@@ -80,46 +102,62 @@ def evaluate(job: Job, quantities: Array, scenarios: int, total: bool) -> Outcom
     return (values * quantities).sum(axis=1) if total else values * quantities
 
 
+def _on_worker(evaluate: Callable[[Any, Any], Any], job: Record, argument: Any) -> tuple[Any, HeldWarnings]:
+    with holding_warnings() as held:
+        return evaluate(job, argument), held
+
+
 class _Submitted:
     """A job that an executor has. It is sent again once if it fails there, as one whose worker dies can under Dask."""
 
-    def __init__(self, submit: Callable[[], Future[Outcome]]) -> None:
+    def __init__(self, submit: Callable[[], Future[tuple[Any, HeldWarnings]]]) -> None:
         self._submit = submit
         self.future = submit()
 
-    def result(self) -> Outcome:
+    def result(self) -> Any:
+        """The job's warnings are issued here."""
         try:
-            return self.future.result()
+            outcome, held = self.future.result()
         except Exception:
             self.future = self._submit()
-            return self.future.result()
+            outcome, held = self.future.result()
+        try:
+            for message, category in held:
+                warn(message, category)
+        except Warning as error:
+            return error
+        return outcome
 
 
 def run(
-    work: Iterable[tuple[Any, Job, Array]],
-    evaluate: Callable[[Job, Array], Outcome],
+    work: Iterable[tuple[Any, Job, Any]],
+    evaluate: Callable[[Any, Any], Any],
     executor: Executor | None,
-    take: Callable[[Any, Outcome], None],
+    take: Callable[[Any, Any], None],
 ) -> None:
-    """Hand each job's outcome to ``take``, in order, so that sums don't depend on where the work ran."""
-    waiting: collections.deque[tuple[Array, Outcome | _Submitted]] = collections.deque()
+    """Hand each job's outcome to ``take``, in order, so that sums don't depend on where the work ran.
+
+    Each item of ``work`` is a tag for ``take``, a job, and the second argument of ``evaluate``.
+    """
+    waiting: collections.deque[tuple[Any, Any]] = collections.deque()
 
     def take_ready(most_waiting: int) -> None:
         while waiting:
-            places, outcome = waiting[0]
+            tag, outcome = waiting[0]
             if isinstance(outcome, _Submitted):
                 if len(waiting) <= most_waiting and not outcome.future.done():
                     return
                 outcome = outcome.result()
             waiting.popleft()
-            take(places, outcome)
+            take(tag, outcome)
 
     try:
-        for places, job, quantities in work:
+        for tag, job, argument in work:
             if executor is not None and isinstance(job, Record) and (shipped := job.for_shipping()) is not None:
-                waiting.append((places, _Submitted(functools.partial(executor.submit, evaluate, shipped, quantities))))
+                submit = functools.partial(executor.submit, _on_worker, evaluate, shipped, argument)
+                waiting.append((tag, _Submitted(submit)))
             else:
-                waiting.append((places, evaluate(job, quantities)))
+                waiting.append((tag, evaluate(job, argument)))
             take_ready(_IN_FLIGHT)
         take_ready(0)
     finally:

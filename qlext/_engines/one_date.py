@@ -37,6 +37,9 @@ class OneDatePricer(Pricer[OptionTerms, Trade, AnyRecord]):
             wanted = "of opposite signs, so use QuadratureBasketEngine" if count > 1 else "other than 0"
             raise RefusedError(f"the legs' weights are {terms.weights}; for {engine} they must be {wanted}")
 
+    def may_change(self, terms: OptionTerms) -> bool:
+        return isinstance(terms, CashTerms)
+
     def as_of_today(self, terms: OptionTerms) -> Pricer[Any, Any, Any]:
         if contract_of(terms).expiry > today():
             return self

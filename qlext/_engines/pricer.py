@@ -24,7 +24,7 @@ class Record(ABC):
     """
 
     __slots__ = ()
-    is_shipped: ClassVar[bool] = True  # False where the work is slight, or may warn the user
+    is_shipped: ClassVar[bool] = True  # False where the work is slight
 
     def __init_subclass__(cls) -> None:
         disinherit(cls, Record, "value", ("greeks", "error_estimate"))
@@ -58,16 +58,22 @@ AnyRecord = TypeVar("AnyRecord", bound=Record)
 class StackReader(ABC, Generic[Trade]):
     """Reads many trades as one. A book stacks those whose readers are equal.
 
-    It has no pricer to ask, so every input is either a field of its own, and the same for the whole stack, or comes
-    with each trade.
+    So every input is either compared with the reader, and the same for the whole stack, or comes with each trade.
     """
 
     reads_risk: ClassVar[bool] = False  # whether a stack can be read with ``risk`` too
-    most_in_a_job: ClassVar[int] = 1 << 30  # fewer where each trade takes long
+
+    def most_in_a_job(self) -> int:
+        """Fewer where each trade takes long."""
+        return 1 << 30
+
+    def entry(self, trade: Trade) -> Any:
+        """The trade, in the form that `columns.stack` takes."""
+        return trade
 
     @abstractmethod
-    def read(self, trades: Trade, market: Market, risk: bool = False) -> Record:
-        """``trades`` is one trade, or what `columns.stack` makes of many."""
+    def read(self, trades: Any, market: Market, risk: bool = False) -> Record:
+        """``trades`` is what `columns.stack` makes of their entries."""
 
 
 class ByCorrelation(NamedTuple):
@@ -84,6 +90,7 @@ class Pricer(ABC, Generic[Terms, Trade, AnyRecord]):
     """
 
     has_correlation = False  # whether it has just one, which `by_correlation` can vary
+    shares_readings = False  # whether its trades gain from `Market.shared`, although they aren't stacked
     kept: Sequence[Kept] = ()  # whatever it keeps between calculations
 
     def __init_subclass__(cls) -> None:
@@ -92,7 +99,7 @@ class Pricer(ABC, Generic[Terms, Trade, AnyRecord]):
 
     @abstractmethod
     def trade(self, terms: Terms) -> Trade:
-        """What doesn't change with the market. To be stacked, it must be in the form that `columns.stack` takes."""
+        """What doesn't change with the market."""
 
     @abstractmethod
     def read(self, trades: Trade, market: Market, risk: bool = False) -> AnyRecord:
@@ -112,6 +119,10 @@ class Pricer(ABC, Generic[Terms, Trade, AnyRecord]):
     def as_of_today(self, terms: Terms) -> "Pricer[Any, Any, Any]":
         """The pricer for a `CashSettledOption`, which may be another once it has fixed."""
         return self
+
+    def may_change(self, terms: Terms) -> bool:
+        """Whether `as_of_today` may ever be another pricer."""
+        return False
 
     def stack_reader(self, trade: Trade) -> StackReader[Trade] | None:
         """What reads this trade along with others in a book. None means one at a time."""

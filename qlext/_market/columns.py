@@ -1,12 +1,12 @@
 """Many trades as one, whose numbers are columns, and whose market readings are shared.
 
-A trade is a named tuple of numbers, `At` readings, settings and other such tuples. Trades may be stacked if
-their settings (flags, strings and objects) agree.
+A trade is a named tuple of numbers, `At` readings, `Own` objects, settings and other such tuples. Trades may be
+stacked if their settings (flags, strings and objects) agree.
 """
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -30,6 +30,12 @@ class At:
 
     def read(self, reader: Callable[[Any, int], Reading]) -> Reading:
         return reader(self.source, self.day)
+
+
+class Own(NamedTuple):
+    """Any object of a trade's own. In a stack, they make a column of objects."""
+
+    value: Any
 
 
 class _Gathered:
@@ -79,6 +85,8 @@ def stack(trades: Sequence[Any]) -> Any:
             if len(distinct) == 1
             else _Many([found for _, found in slots.values()], *np.divmod(distinct, NEVER), index)
         )
+    if isinstance(first, Own):
+        return np.fromiter((own.value for own in trades), object, len(trades))
     if hasattr(first, "_fields"):
         return type(first)(*map(stack, zip(*trades, strict=True)))
     if isinstance(first, float | int) and not isinstance(first, bool):

@@ -51,7 +51,9 @@ class Correlation:
 
     @functools.cached_property
     def key(self) -> Hashable:
-        return self if self._days else tuple(quote.key for quote in self.quotes)
+        if not self._days:
+            return tuple(quote.key for quote in self.quotes)
+        return *self._days, *(point.constant if point.quote is None else (point.quote.key,) for point in self._points)
 
     def _shares(self, day: int) -> list[tuple[float, Parameter]]:
         after = bisect.bisect_left(self._days, day)
@@ -134,6 +136,11 @@ class CorrelationMatrix:
             self.quotes = self._common.quotes
         elif size > 1:
             raise wrong_type("correlation", None, f"one for every pair of processes, or a {size} x {size} matrix")
+
+    @functools.cached_property
+    def key(self) -> Hashable:
+        entries = ((place, entry.key) for place, entry in self.moving.items())
+        return self._fixed.tobytes(), *entries
 
     def _take_entries(self, rows: Sequence[Any], size: int) -> None:
         _require_square(rows, size)

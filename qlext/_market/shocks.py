@@ -17,7 +17,7 @@ from qlext._market.asset import Asset
 from qlext._market.correlation import Correlation, CorrelationMatrix, require_possible
 from qlext._market.dates import iso
 from qlext._market.sources import Curve, Discounting
-from qlext._market.view import LognormalReading, Market
+from qlext._market.view import LognormalReading, SharedMarket
 from qlext.formulas import _arrays
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._columns import require_aligned
@@ -89,10 +89,11 @@ def _shared(read: Callable[..., Any]) -> Callable[..., Any]:
     return shared
 
 
-class ShockedMarket(Market):
+class ShockedMarket(SharedMarket):
     """With ``clip``, vols stop at 0 and correlations at +-1. ``quotes`` only takes part in the checks."""
 
     def __init__(self, *, clip: bool = False, quotes: Any = None, **shocks: object) -> None:
+        super().__init__()
         if not (quotes is None or is_keyed(quotes)):
             raise wrong_type("quotes", quotes, "a dict of shifts by ql.SimpleQuote")
         moved = [
@@ -123,7 +124,8 @@ class ShockedMarket(Market):
     def only(self, scenario: int) -> "ShockedMarket":
         """That scenario's shocks alone, on the market as it is now."""
         one = copy.copy(self)
-        one.scenarios, one.shape, one._first, one._readings = 1, (1,), scenario, {}
+        one.scenarios, one.shape, one._first = 1, (1,), scenario
+        one._readings, one._shared = {}, {}
         one._shocks = {
             kind: {target: (name, array[scenario] if array.ndim else array) for target, (name, array) in found.items()}
             for kind, found in self._shocks.items()

@@ -1,20 +1,22 @@
 """The market as an engine reads it. This is the live one, and `shocks` has the shocked one."""
 
 import contextlib
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from qlext._errors import PricingError
 from qlext._market import strips
-from qlext._market.asset import Asset
+from qlext._market.asset import Asset, LognormalRisk
 from qlext._market.columns import BY_STRIP
 from qlext._market.correlation import Correlation, CorrelationMatrix
 from qlext._market.dates import today
 from qlext._market.sources import Discounting
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._kernels.entries import MAX_STD_DEV
+
+Reading = TypeVar("Reading")
 
 
 class LognormalReading(NamedTuple):
@@ -26,6 +28,10 @@ class Market:
     """Gives a number for each reading. A shocked market gives a column, with a row for each scenario."""
 
     shape: tuple[int, ...] = ()  # of the scenarios
+
+    def shared(self, key: Hashable, read: Callable[[], Reading]) -> Reading:
+        """A reading that no shock changes, and that other trades may want. Nobody may change it."""
+        return read()
 
     def shifts_any(self, kind: str) -> bool:
         return False
@@ -58,11 +64,11 @@ class Market:
         return matrix.value(day)
 
     def strip(self, asset: Asset, days: Array, normal: bool) -> tuple[Array, Array]:
-        return strips.strip(asset, days, normal)
+        return self.shared((strips.strip, asset.key, days.tobytes(), normal), lambda: strips.strip(asset, days, normal))
 
     def strips(self, assets: Sequence[Asset], days: Array, spans: Sequence[int], normal: bool) -> tuple[Array, Array]:
         """Forwards and deviations, as legs x days. Each leg is read on as many days as its span."""
-        if self is LIVE and len(days) == 1 and all(spans) and (day := days.item()) > today():
+        if not self.shape and len(days) == 1 and all(spans) and (day := days.item()) > today():
             with contextlib.suppress(PricingError):  # the same, in a fifth of the time
                 found = np.array([asset.lognormal(day) for asset in assets])
                 return found[:, :1], found[:, 1:]
@@ -73,6 +79,25 @@ class Market:
             ):
                 table[..., leg, :] = strips.padded(row, len(days))
         return forwards, std_devs
+
+    def strips_risk(
+        self, assets: Sequence[Asset], days: Array, spans: Sequence[int], found: Array, std_devs: Array, normal: bool
+    ) -> LognormalRisk:
+        """From the forwards and deviations that `strips` found."""
+        key = strips.strips_risk, *(asset.key for asset in assets), days.tobytes(), *spans, normal
+        return self.shared(key, lambda: strips.strips_risk(assets, days, spans, found, std_devs, normal))
+
+
+class SharedMarket(Market):
+    """The live market for the length of one call to a book, in which trades share their readings."""
+
+    def __init__(self) -> None:
+        self._shared: dict[Hashable, Any] = {}
+
+    def shared(self, key: Hashable, read: Callable[[], Reading]) -> Reading:
+        if key not in self._shared:
+            self._shared[key] = read()
+        return self._shared[key]
 
 
 def _lognormal_strip(asset: Asset, days: Array) -> LognormalReading:

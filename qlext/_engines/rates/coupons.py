@@ -58,8 +58,6 @@ class AdjustedRates(NamedTuple):
 
 @dataclasses.dataclass(slots=True, kw_only=True)
 class RateCoupons(Record):
-    is_shipped = False
-
     coupons: DiscountedCoupons
     options: FixingOptions
     policy: str

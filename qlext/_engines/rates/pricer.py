@@ -55,6 +55,7 @@ def is_forecast(indexes: Sequence[RateIndex], which: Array, fixing: Array) -> Ar
 class RatePricer(Pricer[RateTerms, RateTerms, Any]):
     index_types: ClassVar[tuple[type[RateIndex], ...]]
     other_engine: ClassVar[str]
+    shares_readings = True
 
     def __init__(self, discount_curve: CurveLike, slope: str, step: float | None, on_arbitrage: str) -> None:
         self.curve = Curve.argument("discount_curve", discount_curve)

@@ -163,13 +163,14 @@ class _SmileScenarios(_SmileSpread):
 class _SmileReader(StackReader[SpreadTrade]):
     """Trades on one engine and one expiry share their two distributions."""
 
-    most_in_a_job = 64
-
     long: Marginals
     short: Marginals
     swapped: bool
     expiry: int
     policy: str
+
+    def most_in_a_job(self) -> int:
+        return 64
 
     def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> _SmileSpread:
         day, sources = self.expiry, (self.long, self.short)
