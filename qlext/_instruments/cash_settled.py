@@ -112,6 +112,11 @@ def schedule_of(terms: OptionTerms) -> tuple[tuple[tuple[int, ...], ...], tuple[
     return ((day_of(terms.expiry),),) * len(terms.weights), (None,) * len(terms.weights)
 
 
+def sources_of(terms: OptionTerms) -> tuple[FixingTable | ql.Index | None, ...]:
+    """Of the legs' past fixings."""
+    return terms._fixings if isinstance(terms, CashTerms) else ()
+
+
 def is_one_date(terms: OptionTerms) -> bool:
     """Whether each leg has just one fixing, on one day."""
     return not isinstance(terms, CashTerms) or (len(terms._days[0]) == 1 and len(set(terms._days)) == 1)

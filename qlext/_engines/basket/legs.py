@@ -1,7 +1,8 @@
 """What every basket engine shares: its legs' curves, and what of a trade is still to fix on them."""
 
 import bisect
-from collections.abc import Iterable, Mapping, Sequence, Sized
+import functools
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -33,7 +34,7 @@ class Unfixed(NamedTuple):
     known: float
 
 
-def _seasoned(terms: OptionTerms, now: int) -> tuple[tuple[Days, ...], float]:
+def seasoned(terms: OptionTerms, now: int) -> tuple[tuple[Days, ...], float]:
     """Each leg's fixings to come, and the part of the sum that is known."""
     schedule, sources = schedule_of(terms)
     if min(schedule)[0] > now:
@@ -86,6 +87,12 @@ class BasketLegs:
         matrix = CorrelationMatrix(correlation, len(curves))
         return cls(curves, matrix, discount_curve, real("contract_decay", contract_decay, 0.0))
 
+    @functools.cached_property
+    def key(self) -> Hashable:
+        """The same for legs that are read from the same objects."""
+        assets = tuple(asset.key for curve in self.curves for asset in curve.assets)
+        return self._keys, assets, self.correlation.key, self.contract_decay, self._discounting.key
+
     def check(self, terms: OptionTerms, engine: str) -> None:
         if len(terms.weights) != len(self.curves):
             what = "legs" if isinstance(terms, CashTerms) else "weights"
@@ -101,7 +108,7 @@ class BasketLegs:
 
     def unfixed(self, terms: OptionTerms) -> Unfixed:
         self.check(terms, "engine")  # its processes may have been assigned since
-        to_come, known = _seasoned(terms, today())
+        to_come, known = seasoned(terms, today())
         for curve, days in zip(self.curves, to_come, strict=True):
             if days and days[-1] > curve.keys[-1]:
                 beyond = days[bisect.bisect_right(days, curve.keys[-1])]

@@ -1,43 +1,37 @@
 """Reads a weighted sum of fixings from its processes."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from qlext._bridge.terms import OptionTerms, contract_of, payoff_details
+from qlext._bridge.terms import OptionTerms, Parts, contract_of, payoff_details
 from qlext._engines.basket.contracts import Contracts, observed
 from qlext._engines.basket.legs import BasketLegs
 from qlext._engines.basket.record import BasketRecord, BasketRisk
+from qlext._engines.basket.stack import BasketReader, SumPricer
 from qlext._engines.basket.timetable import Timetable, timetable
-from qlext._engines.pricer import ByCorrelation, Pricer
+from qlext._engines.pricer import ByCorrelation
 from qlext._errors import PricingError
 from qlext._instruments.cash_settled import is_one_date
 from qlext._market.dates import NEVER, iso, today
 from qlext._market.ignored_smile import SmileNotice, SmileWatch
-from qlext._market.strips import strips_risk
-from qlext._market.view import Market
-from qlext.formulas._arrays import Array
+from qlext._market.view import LIVE, Market
+from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._basket.option import Payoff, quick_value
 
 
-class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
+class BasketPricer(SumPricer[BasketRecord]):
     def __init__(self, legs: BasketLegs, normal: bool, notice: SmileNotice | None = None) -> None:
-        self.legs, self.normal = legs, normal
+        self.legs = legs
+        self.normal = self.setting = normal
         self._smile_watch = SmileWatch(notice, normal)
         self.has_correlation = len(legs.curves) == 2
         is_quick = not normal and 3 <= len(legs.curves) <= 4 and all(curve.is_plain for curve in legs.curves)
         self._quick_assets = [curve.assets[0] for curve in legs.curves] if is_quick else []
 
-    def check(self, terms: OptionTerms, engine: str) -> None:
-        self.legs.check(terms, engine)
-
-    def shockable(self) -> Sequence[tuple[str, object]]:
-        return self.legs.shockable()
-
-    def trade(self, terms: OptionTerms) -> OptionTerms:
-        return terms
+    def stack_reader(self, trade: OptionTerms) -> BasketReader:
+        return self.reader_for(trade)
 
     def _require_rising(self, contracts: Contracts, table: Timetable, std_devs: Array) -> None:
         falls = std_devs[..., 1:] < std_devs[..., :-1] * (1.0 - 1e-12)
@@ -60,12 +54,21 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
             self._require_rising(unfixed.contracts, table, std_devs)
         discount = self.legs.discount(trades, market)
         correlation = market.correlations(self.legs.correlation, contract.expiry)
-        for asset, days in zip(assets, unfixed.contracts.days, strict=True):
-            self._smile_watch.look(asset, days[-1])
-        self._smile_watch.report()
         market_sum = table, unfixed.contracts, unfixed.units, forwards, std_devs, correlation, self.normal
         record = BasketRecord(*market_sum, parts=contract.parts, known=unfixed.known, discount=discount)
-        return self.with_risk(trades, record) if risk else record
+        self.warn_of_smiles(record)
+        return self._with_risk(trades, record, market) if risk else record
+
+    def read_many(self, terms: OptionTerms, parts: Parts, known: Numbers, market: Market, risk: bool) -> BasketRecord:
+        return dataclasses.replace(self.read(terms, market, risk), parts=parts, known=known)
+
+    def warn_of_smiles(self, record: BasketRecord) -> None:
+        """A surface may have been flat when last seen, which the Greeks' reading shows."""
+        contracts = record.contracts
+        is_sloped = [False] * len(contracts.days) if record.risk is None else record.risk.strips.per_forward.any(axis=1)
+        for asset, days, again in zip(self.legs.assets(contracts), contracts.days, is_sloped, strict=True):
+            self._smile_watch.look(asset, days[-1], again=again)
+        self._smile_watch.report()
 
     def price(self, terms: OptionTerms) -> tuple[float, Any]:
         """Three or four legs on one date go without the record where they can, which halves the time."""
@@ -107,14 +110,15 @@ class BasketPricer(Pricer[OptionTerms, OptionTerms, BasketRecord]):
             discount=discount,
         )
 
-    def with_risk(self, terms: OptionTerms, reading: BasketRecord | None) -> BasketRecord:
-        record: BasketRecord = self.record_of(terms, reading)
+    def _with_risk(self, terms: OptionTerms, record: BasketRecord, market: Market) -> BasketRecord:
         table, assets = record.table, self.legs.assets(record.contracts)
-        strips = strips_risk(assets, table.days, table.spans, record.forwards, record.std_devs, self.normal)
-        for contract in np.flatnonzero(strips.per_forward.any(axis=1)).tolist():  # it may have been flat when last seen
-            self._smile_watch.look(assets[contract], record.contracts.days[contract][-1], again=True)
-        self._smile_watch.report()
-        return dataclasses.replace(record, risk=BasketRisk(strips, self.legs.settlement(terms)))
+        strips = market.strips_risk(assets, table.days, table.spans, record.forwards, record.std_devs, self.normal)
+        record = dataclasses.replace(record, risk=BasketRisk(strips, self.legs.settlement(terms)))
+        self.warn_of_smiles(record)
+        return record
+
+    def with_risk(self, terms: OptionTerms, reading: BasketRecord | None) -> BasketRecord:
+        return self._with_risk(terms, self.record_of(terms, reading), LIVE)
 
     def details(self, terms: OptionTerms, record: BasketRecord) -> dict[str, Any]:
         fixings = self.with_risk(terms, record).fixings()

@@ -42,6 +42,17 @@ class BasketRecord(FixingSum, Record):
         """On the fixings to come."""
         return Payoff(self.parts.side, self.parts.trigger - self.known, self.parts.plain, self.parts.cash)
 
+    @property
+    def is_stack(self) -> bool:
+        return isinstance(self.known, np.ndarray)
+
+    def by_trade(self) -> list["BasketRecord"]:
+        if not self.is_stack:
+            return [self]
+        parts = map(Parts, *(np.broadcast_to(field, len(self.known)).tolist() for field in self.parts))
+        pairs = zip(parts, self.known.tolist(), strict=True)
+        return [dataclasses.replace(self, parts=own, known=known) for own, known in pairs]
+
     def by_scenario(self) -> list["BasketRecord"]:
         discounts = np.broadcast_to(self.discount, (len(self.forwards), 1))[:, 0].tolist()
         markets = zip(self.forwards, self.std_devs, self.correlation, discounts, strict=True)

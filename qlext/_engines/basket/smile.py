@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from qlext._arguments import choice
-from qlext._bridge.terms import OptionTerms, payoff_details
+from qlext._bridge.terms import OptionTerms, Parts, payoff_details
 from qlext._engines.basket.engines import _BasketEngine
 from qlext._engines.basket.legs import BasketLegs, ProcessesLike
 from qlext._engines.basket.pricer import BasketPricer
+from qlext._engines.basket.record import BasketRecord
 from qlext._engines.basket.smile_legs import SmileReader, open_legs
 from qlext._engines.basket.smile_record import SmileBasket, SmileBasketScenarios
-from qlext._engines.basket.smile_risk import SmileBasketRisk
-from qlext._engines.pricer import ByCorrelation, Pricer
+from qlext._engines.basket.smile_risk import SmileBasketGreeks, SmileBasketRisk
+from qlext._engines.basket.stack import BasketReader, SumPricer
+from qlext._engines.pricer import ByCorrelation, Record
 from qlext._errors import ARBITRAGE_POLICIES, ArbitragePolicy
 from qlext._market.correlation import MatrixLike
 from qlext._market.sources import CurveLike
 from qlext._market.view import Market
+from qlext.formulas._arrays import Numbers
 
 # For the error estimate. tests/test_smile_baskets.py holds it against independent prices.
 _FINER = ((1, 2.0), (2, 4.0))  # the numbers of the checks on other nodes, each with a lattice so many times finer
@@ -29,33 +31,35 @@ _TABLE_ERROR, _TABLE_ERROR_OF_CASH = 1e-6, 2e-5  # a distribution's own: of the 
 _NOISE = 1e-8  # of the same, between prices at two correlations
 
 
-class _SmileBasketPricer(Pricer[OptionTerms, OptionTerms, Any]):
+class _SmileBasketPricer(SumPricer[Any]):
     def __init__(self, on_arbitrage: str, **market: Any) -> None:
-        self._legs = BasketLegs.from_arguments(**market)
-        self._policy = choice("on_arbitrage", on_arbitrage, ARBITRAGE_POLICIES)
-        self._lognormal = BasketPricer(self._legs, normal=False)
-        self._readers = [SmileReader(curve) for curve in self._legs.curves]
+        self.legs = BasketLegs.from_arguments(**market)
+        self._policy = self.setting = choice("on_arbitrage", on_arbitrage, ARBITRAGE_POLICIES)
+        self._lognormal = BasketPricer(self.legs, normal=False)
+        self._readers = [SmileReader(curve) for curve in self.legs.curves]
         self.has_correlation = self._lognormal.has_correlation
         self.kept = [kept for reader in self._readers for kept in reader.kept]
 
-    def check(self, terms: OptionTerms, engine: str) -> None:
-        self._legs.check(terms, engine)
-
-    def shockable(self) -> Sequence[tuple[str, object]]:
-        return self._legs.shockable()
-
-    def trade(self, terms: OptionTerms) -> OptionTerms:
-        return terms
+    def stack_reader(self, trade: OptionTerms) -> BasketReader:
+        return self.reader_for(trade)
 
     def read(self, trades: OptionTerms, market: Market, risk: bool = False) -> SmileBasket | SmileBasketScenarios:
-        lognormal = self._lognormal.read(trades, market)
-        legs = open_legs(self._legs.curves, lognormal)
+        return self._on_smiles(trades, self._lognormal.read(trades, market), market)
+
+    def read_many(self, terms: OptionTerms, parts: Parts, known: Numbers, market: Market, risk: bool) -> Record:
+        record = self._on_smiles(terms, self._lognormal.read_many(terms, parts, known, market, risk), market)
+        return SmileBasketGreeks(record, self._readers) if risk and isinstance(record, SmileBasket) else record
+
+    def _on_smiles(
+        self, terms: OptionTerms, lognormal: BasketRecord, market: Market
+    ) -> SmileBasket | SmileBasketScenarios:
+        legs = open_legs(self.legs.curves, lognormal)
         with np.errstate(all="ignore"):
             if lognormal.forwards.ndim == 2:
                 smiles = [self._readers[leg.number].live(lognormal, leg) for leg in legs]
                 return SmileBasket(lognormal, legs, smiles, self._policy)
-            if self._policy != "clip":  # today's repairs are reported here, since a job may run anywhere
-                self.record(trades).check_repairs()
+            if self._policy != "clip":  # any scenario may raise, but only today's market warns
+                self.record(terms).check_repairs()
             markets = lognormal.by_scenario()
             by_leg = [self._readers[leg.number].shocked(market, markets, leg) for leg in legs]
         scenarios = [SmileBasket(own, legs, [leg[row] for leg in by_leg], "clip") for row, own in enumerate(markets)]
@@ -76,16 +80,15 @@ class _SmileBasketPricer(Pricer[OptionTerms, OptionTerms, Any]):
         return dataclasses.replace(record, lognormal=self._lognormal.with_risk(terms, record.lognormal))
 
     def greeks(self, terms: OptionTerms, reading: Any) -> dict[str, Any]:
-        record = self.with_risk(terms, reading)
-        with np.errstate(all="ignore"):
-            greeks = (record.lognormal if record.is_certain() else SmileBasketRisk(record, self._readers)).greeks()
+        greeks = SmileBasketGreeks(self.with_risk(terms, reading), self._readers).greeks()
         del greeks["NPV"]
         return greeks
 
     def details(self, terms: OptionTerms, record: SmileBasket) -> dict[str, Any]:
         record = self.with_risk(terms, record)
         with np.errstate(all="ignore"):
-            fixings = (record.lognormal if record.is_certain() else SmileBasketRisk(record, self._readers)).fixings()
+            risk = record.lognormal if record.is_certain() else SmileBasketRisk(record, self._readers, {})
+            fixings = risk.fixings()
         return {**payoff_details(terms), "weights": terms.weights, **record.details(), "fixings": fixings}
 
     def _size(self, record: SmileBasket, of_forward: float, of_cash: float) -> float:

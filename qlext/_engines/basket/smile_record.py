@@ -11,9 +11,10 @@ from qlext._bridge.terms import Parts
 from qlext._engines.basket.record import BasketRecord
 from qlext._engines.pricer import Record
 from qlext._market.distribution import check_repairs
-from qlext.formulas._arrays import Array
+from qlext.formulas._arrays import Array, Numbers
+from qlext.formulas._basket.option import LognormalSum, NormalSum
 from qlext.formulas._copula.average import relative_covariances
-from qlext.formulas._copula.basket import CopulaOption, FlatLeg, UnitPrices, corrected
+from qlext.formulas._copula.basket import CopulaOption, CopulaSum, FlatLeg, UnitPrices, corrected
 from qlext.formulas._copula.flat_average import FlatAverage, parabola_share
 from qlext.formulas._copula.marginal import Marginal
 from qlext.formulas._copula.sampling import SampledSmile
@@ -100,7 +101,7 @@ class LoneAverage:
 
 @dataclasses.dataclass(slots=True)
 class SmileBasket(Record):
-    is_shipped = False
+    """One trade or a stack, as ``lognormal`` is."""
 
     lognormal: BasketRecord
     legs: Sequence[OpenLeg]
@@ -115,13 +116,18 @@ class SmileBasket(Record):
         """What the fixings to come must reach."""
         return self.lognormal.parts.trigger - self.lognormal.known
 
-    def option(self, flat: Moments, check: int = 0) -> CopulaOption:
-        weights = np.array([leg.weight for leg in self.legs])
-        return CopulaOption(self.lognormal.parts.side, self.strike(), weights, flat.legs, flat.correlation, check)
+    def copula(self, flat: Moments, check: int = 0) -> CopulaSum:
+        return CopulaSum(np.array([leg.weight for leg in self.legs]), flat.legs, flat.correlation, check)
 
-    def needs_correction(self, option: CopulaOption) -> bool:
+    def option(self, copula: CopulaSum) -> CopulaOption:
+        return CopulaOption(copula, self.lognormal.parts.side, self.strike())
+
+    def needs_correction(self, copula: CopulaSum) -> bool:
         """Fixed nodes have an error too, most of which the correction takes out."""
-        return option.is_on_nodes or any(leg.day is None for leg in self.legs)
+        return copula.nodes is not None or any(leg.day is None for leg in self.legs)
+
+    def by_trade(self) -> list["SmileBasket"]:
+        return [SmileBasket(own, self.legs, self.smiles, self.policy) for own in self.lognormal.by_trade()]
 
     def lognormal_unit(self, digital: bool) -> BasketRecord:
         """The undiscounted plain option or unit digital, for the lognormal engine."""
@@ -141,34 +147,41 @@ class SmileBasket(Record):
         intrinsic = parts.side * (sum(amounts) - strike)
         return corrected(on_smiles, on_flat, lognormal, parts.side, intrinsic, sum(map(abs, amounts)))
 
-    def _lognormal_prices(self) -> UnitPrices:
-        parts, alone = self.lognormal.parts, self.smiles[0].alone
+    def _lognormal_prices(self, terms: LognormalSum | NormalSum | None) -> UnitPrices:
+        """``terms`` are the lognormal engine's, if its solution has a share."""
+        payoff, alone = self.lognormal.payoff(), self.smiles[0].alone
         share = alone.share if alone else 0.0
         plain = digital = 0.0
-        if share < 1.0:
-            plain = (1.0 - share) * self.lognormal_unit(digital=False).value()
-            digital = (1.0 - share) * self.lognormal_unit(digital=True).value() if parts.cash else 0.0
+        if terms is not None:
+            plain = (1.0 - share) * terms.value(payoff._replace(plain=1.0, cash=0.0))
+            digital = (1.0 - share) * terms.value(payoff._replace(plain=0.0, cash=1.0)) if payoff.cash else 0.0
         if alone and share:
-            kept = alone.prices(self.legs[0].weight, parts.side, self.strike())
+            kept = alone.prices(self.legs[0].weight, payoff.side, payoff.strike)
             plain, digital = plain + share * kept.plain, digital + share * kept.digital
         return UnitPrices(plain, digital)
 
-    def undiscounted(self, check: int = 0) -> float:
+    def undiscounted(self, check: int = 0) -> Numbers:
         """``check`` is as for `NodeSum`. The caller silences numpy."""
-        parts, alone = self.lognormal.parts, self.smiles[0].alone
+        alone = self.smiles[0].alone
         flat = alone.moments if alone else moments(self.lognormal, self.legs)
-        option = self.option(flat, check)
-        found = self.unit_prices(option, flat, self._lognormal_prices() if self.needs_correction(option) else None)
-        forward = sum(leg.weight * own.forward for leg, own in zip(self.legs, flat.legs, strict=True))
-        plain = max(found.plain, parts.side * (forward - self.strike()), 0.0)  # only rounding can cross these bounds
-        return parts.plain * plain + parts.cash * min(max(found.digital, 0.0), 1.0)
+        copula = self.copula(flat, check)
+        is_corrected = self.needs_correction(copula)
+        terms = self.lognormal.terms() if is_corrected and not (alone and alone.share == 1.0) else None
+        values = []
+        for trade in self.by_trade():
+            parts, lognormal = trade.lognormal.parts, trade._lognormal_prices(terms) if is_corrected else None
+            found = trade.unit_prices(trade.option(copula), flat, lognormal)
+            # Only rounding can cross these bounds.
+            plain = max(found.plain, parts.side * (copula.forward - trade.strike()), 0.0)
+            values.append(parts.plain * plain + parts.cash * min(max(found.digital, 0.0), 1.0))
+        return np.array(values) if self.lognormal.is_stack else values[0]
 
     def check_repairs(self, where: str = "") -> None:
         pairs = zip(self.legs, self.smiles, strict=True)
         repaired = {leg.name + where: found.marginal for leg, found in pairs if found.marginal.was_repaired}
         check_repairs(self.policy, repaired)
 
-    def value(self) -> float:
+    def value(self) -> Numbers:
         with np.errstate(all="ignore"):
             if self.is_certain():
                 return self.lognormal.value()
@@ -196,5 +209,5 @@ class SmileBasketScenarios(Record):
             if self.policy == "raise":
                 with np.errstate(all="ignore"):
                     dataclasses.replace(scenario, policy="raise").check_repairs(f" in scenario {number}")
-            values.append([scenario.value()])
+            values.append(np.ravel(scenario.value()))
         return np.array(values)

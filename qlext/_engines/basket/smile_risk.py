@@ -15,6 +15,7 @@ from qlext._engines.basket.named_greeks import NamedGreeks, named_greeks
 from qlext._engines.basket.record import BasketRisk
 from qlext._engines.basket.smile_legs import SmileReader
 from qlext._engines.basket.smile_record import MeanSmile, OpenLeg, SmileBasket, moments
+from qlext._engines.pricer import Record
 from qlext._market.sources import Settlement
 from qlext.formulas import _differences
 from qlext.formulas._arrays import Array, Numbers
@@ -28,6 +29,8 @@ _TIME_STEP, _MOST_OF_FIRST_TIME = 2e-3, 0.2  # of the time to the last fixing, a
 _MIN_WIDTH, _MAX_WIDTH = 1e-4, 0.3  # what counts as a width, as a share of a leg's forward
 _GROUPS = 12  # a leg's fixings are moved in about so many groups, and each contract's apart from the others'
 
+MovedSmiles = dict[tuple[object, ...], MeanSmile]
+
 
 class _Move(NamedTuple):
     """Changes in the market. The first two are contracts x days."""
@@ -40,29 +43,33 @@ class _Move(NamedTuple):
 
 
 class SmileBasketRisk:
-    """``record.lognormal`` must have been read with ``risk``. The caller silences numpy."""
+    """For one trade, whose ``record.lognormal`` must have been read with ``risk``. The caller silences numpy.
 
-    def __init__(self, record: SmileBasket, readers: Sequence[SmileReader]) -> None:
+    The moves don't depend on the payoff, so options on one sum may share their ``moved_smiles``.
+    """
+
+    def __init__(self, record: SmileBasket, readers: Sequence[SmileReader], moved_smiles: MovedSmiles) -> None:
         assert record.lognormal.risk is not None
         self._record, self._readers, self._market = record, readers, record.lognormal
         self._strips, self._settlement = record.lognormal.risk
         flat = moments(self._market, record.legs)
-        self._option = record.option(flat)
+        copula = record.copula(flat)
+        self._option = record.option(copula)
         self._width = self._market.width()
         self._relative_widths = {}  # the change in a leg's logarithm over which the value bends
         for leg, own in zip(record.legs, flat.legs, strict=True):
             width = min(self._width / abs(leg.weight * own.forward), _MAX_WIDTH, 2.0 * own.width or _MAX_WIDTH)
             self._relative_widths[leg.number] = max(width, _MIN_WIDTH) * (
-                _ON_NODES if self._option.is_on_nodes else 1.0
+                _ON_NODES if copula.nodes is not None else 1.0
             )
         self._gross = sum(abs(leg.weight) * own.forward for leg, own in zip(record.legs, flat.legs, strict=True))
 
         kinds = (False, True) if self._market.parts.cash or self._market.parts.cash_per_strike else (False,)
         undiscounted = BasketRisk(self._strips, Settlement(0.0, 0.0))
         self._units = [dataclasses.replace(record.lognormal_unit(kind), risk=undiscounted) for kind in kinds]
-        self._units = self._units if record.needs_correction(self._option) else []
+        self._units = self._units if record.needs_correction(copula) else []
         self._lognormal = [unit.greeks() for unit in self._units]
-        self._smiles: dict[tuple[object, ...], MeanSmile] = {}
+        self._smiles = moved_smiles
         self._base = self._prices(_Move(), lambda greeks: 0.0)
         self._centre = self._payoff(self._base)
 
@@ -250,3 +257,26 @@ class SmileBasketRisk:
                     settle(group, market.discount * np.array(self._of_group(leg, cells, group)), shares)
             settle(np.flatnonzero(market.contracts.leg[contract_of] == leg.number), totals[leg.number], shares)
         return [row | {"delta": delta, "vega": vega} for row, (delta, vega) in zip(rows, risks.tolist(), strict=True)]
+
+
+@dataclasses.dataclass(slots=True)
+class SmileBasketGreeks(Record):
+    """Unlike other records, it reads the surfaces as it works."""
+
+    is_shipped = False
+
+    record: SmileBasket
+    readers: Sequence[SmileReader]
+
+    def value(self) -> Numbers:
+        return self.record.value()
+
+    def greeks(self) -> NamedGreeks:
+        with np.errstate(all="ignore"):
+            if self.record.is_certain():
+                return self.record.lognormal.greeks()
+            if not self.record.lognormal.is_stack:
+                return SmileBasketRisk(self.record, self.readers, {}).greeks()
+            moved_smiles: MovedSmiles = {}
+            found = [SmileBasketRisk(trade, self.readers, moved_smiles).greeks() for trade in self.record.by_trade()]
+        return {name: np.array([own[name] for own in found]) for name in found[0]} | {"NPV": self.value()}

@@ -62,32 +62,34 @@ class FlatLeg:
 Legs = Sequence[Marginal] | Sequence[FlatLeg]
 
 
-class CopulaOption:
-    """One side's options, in one market and in any near it.
+class CopulaSum:
+    """The sum, in one market and in any near it.
 
     One leg is priced on its own distribution, a spread as `SmileSpreadEngine` does, and any other sum on fixed nodes.
     Whatever depends on the market is chosen here, once, so that prices to be differenced carry the same error.
     """
 
-    def __init__(
-        self, side: float, strike: float, weights: Array, flat: Sequence[FlatLeg], correlation: Array, check: int = 0
-    ) -> None:
-        self._side, self._weights, self._correlation = side, weights, correlation
-        self._nodes: NodeSum | None = None
-        if len(weights) == 2 and weights[0] * weights[1] < 0.0:
-            self._integrated_side = -1.0 if weights @ [leg.forward for leg in flat] > strike else 1.0
-        elif len(weights) > 1:
+    def __init__(self, weights: Array, flat: Sequence[FlatLeg], correlation: Array, check: int = 0) -> None:
+        self.weights, self.correlation = weights, correlation
+        self.forward = float(weights @ [leg.forward for leg in flat])
+        self.nodes: NodeSum | None = None
+        is_spread = len(weights) == 2 and weights[0] * weights[1] < 0.0
+        if len(weights) > 1 and not is_spread:
             sizes = weights * [leg.forward * leg.width for leg in flat]
-            self._nodes = NodeSum(weights, sizes, correlation, check)
-            self._width = math.sqrt(max(sizes @ correlation @ sizes, 1e-10 * sizes @ sizes))
+            self.nodes = NodeSum(weights, sizes, correlation, check)
+            self.width = math.sqrt(max(sizes @ correlation @ sizes, 1e-10 * sizes @ sizes))
 
-    @property
-    def is_on_nodes(self) -> bool:
-        return self._nodes is not None
+
+class CopulaOption:
+    """One side's options on that sum, at this strike or any near it."""
+
+    def __init__(self, total: CopulaSum, side: float, strike: float) -> None:
+        self._total, self._side, self._weights = total, side, total.weights
+        self._integrated_side = -1.0 if total.forward > strike else 1.0
 
     def prices(self, legs: Legs, correlation: Array, strike: float, digital: bool) -> UnitPrices:
-        if self._nodes is not None:
-            return self._on_nodes(self._nodes, legs, correlation, strike, digital)
+        if self._total.nodes is not None:
+            return self._on_nodes(self._total.nodes, legs, correlation, strike, digital)
         uncertain = [place for place in range(len(legs)) if legs[place].width]
         if len(uncertain) == 2:
             return self._of_spread(legs, min(max(correlation.item(1), -1.0), 1.0), strike, digital)
@@ -113,10 +115,10 @@ class CopulaOption:
     def _on_nodes(self, nodes: NodeSum, legs: Legs, correlation: Array, strike: float, digital: bool) -> UnitPrices:
         """The nodes keep their own correlation, so a change in it counts to first order."""
         plain, chance = nodes.prices(legs, self._side, strike)
-        change = np.triu(correlation - self._correlation, 1)
+        change = np.triu(correlation - self._total.correlation, 1)
         if abs(change).max() > 1e-14:
             plain += float((change * nodes.per_correlation(legs, strike)).sum())
-            step = _STRIKE_STEP * self._width
+            step = _STRIKE_STEP * self._total.width
             for signed in (step, -step) if digital else ():
                 chance -= self._side * (change * nodes.per_correlation(legs, strike + signed)).sum() / (2.0 * signed)
         return UnitPrices(plain, float(chance) if digital else 0.0)
