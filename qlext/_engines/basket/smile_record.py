@@ -11,8 +11,7 @@ from qlext._bridge.terms import Parts
 from qlext._engines.basket.record import BasketRecord
 from qlext._engines.pricer import Record
 from qlext._market.distribution import check_repairs
-from qlext.formulas._arrays import Array, Numbers
-from qlext.formulas._basket.option import LognormalSum, NormalSum
+from qlext.formulas._arrays import Array, Numbers, any_of
 from qlext.formulas._copula.average import relative_covariances
 from qlext.formulas._copula.basket import CopulaOption, CopulaSum, FlatLeg, UnitPrices, corrected
 from qlext.formulas._copula.flat_average import FlatAverage, parabola_share
@@ -147,30 +146,29 @@ class SmileBasket(Record):
         intrinsic = parts.side * (sum(amounts) - strike)
         return corrected(on_smiles, on_flat, lognormal, parts.side, intrinsic, sum(map(abs, amounts)))
 
-    def _lognormal_prices(self, terms: LognormalSum | NormalSum | None) -> UnitPrices:
-        """``terms`` are the lognormal engine's, if its solution has a share."""
+    def _lognormal_prices(self) -> list[UnitPrices]:
+        """For each trade."""
         payoff, alone = self.lognormal.payoff(), self.smiles[0].alone
-        share = alone.share if alone else 0.0
-        plain = digital = 0.0
-        if terms is not None:
-            plain = (1.0 - share) * terms.value(payoff._replace(plain=1.0, cash=0.0))
-            digital = (1.0 - share) * terms.value(payoff._replace(plain=0.0, cash=1.0)) if payoff.cash else 0.0
+        each, share = payoff.each(), alone.share if alone else 0.0
+        plain, digital = np.zeros((2, len(each)))
+        if share < 1.0:
+            terms = self.lognormal.terms()
+            plain += (1.0 - share) * terms.value(payoff._replace(plain=1.0, cash=0.0))
+            if any_of(payoff.cash != 0.0):
+                digital += (1.0 - share) * terms.value(payoff._replace(plain=0.0, cash=1.0))
         if alone and share:
-            kept = alone.prices(self.legs[0].weight, payoff.side, payoff.strike)
-            plain, digital = plain + share * kept.plain, digital + share * kept.digital
-        return UnitPrices(plain, digital)
+            kept = np.array([alone.prices(self.legs[0].weight, own.side, own.strike) for own in each])
+            plain, digital = plain + share * kept[:, 0], digital + share * kept[:, 1]
+        return list(map(UnitPrices, plain.tolist(), digital.tolist()))
 
     def undiscounted(self, check: int = 0) -> Numbers:
         """``check`` is as for `NodeSum`. The caller silences numpy."""
-        alone = self.smiles[0].alone
+        alone, trades = self.smiles[0].alone, self.by_trade()
         flat = alone.moments if alone else moments(self.lognormal, self.legs)
-        copula = self.copula(flat, check)
-        is_corrected = self.needs_correction(copula)
-        terms = self.lognormal.terms() if is_corrected and not (alone and alone.share == 1.0) else None
-        values = []
-        for trade in self.by_trade():
-            parts, lognormal = trade.lognormal.parts, trade._lognormal_prices(terms) if is_corrected else None
-            found = trade.unit_prices(trade.option(copula), flat, lognormal)
+        copula, values = self.copula(flat, check), []
+        corrections = self._lognormal_prices() if self.needs_correction(copula) else [None] * len(trades)
+        for trade, lognormal in zip(trades, corrections, strict=True):
+            parts, found = trade.lognormal.parts, trade.unit_prices(trade.option(copula), flat, lognormal)
             # Only rounding can cross these bounds.
             plain = max(found.plain, parts.side * (copula.forward - trade.strike()), 0.0)
             values.append(parts.plain * plain + parts.cash * min(max(found.digital, 0.0), 1.0))

@@ -14,7 +14,7 @@ from qlext.formulas._arrays import Array
 from qlext.formulas._basket import rules
 from qlext.formulas._basket.factors import Basket, linear_lead, monotone_lead, steep_factors, strongest_factors
 from qlext.formulas._basket.rules import SIZES
-from qlext.formulas._basket.sums import BasketRule, Factors, Rules, Solution, call_sums
+from qlext.formulas._basket.sums import BasketRule, Factors, Rules, Solution, call_prices
 from qlext.formulas._kernels import basket, jit
 
 # By the number of terms: what a call may be off by, relative to the amounts and the strike, and a digital.
@@ -45,7 +45,7 @@ class _Refiner:
         if sizes not in self._found:
             amounts = self._terms.amounts
             nodes = rules.product(sizes, self._spare, len(amounts))
-            self._found[sizes] = call_sums(amounts, Factors(self._loadings), self._strike, nodes)[:2]
+            (self._found[sizes],) = call_prices(amounts, Factors(self._loadings), [self._strike], nodes)
         return self._found[sizes]
 
     def _change(self, coarser: list[int]) -> float:
@@ -158,8 +158,8 @@ class FewTerms:
         change, best = self._refined(strike, finer) if finer else self._for_price(strike)
         return best.solution(change)
 
-    def prices(self, strike: float) -> tuple[float, float]:
-        return self._quick(strike) or self.solution(strike)[:2]
+    def prices(self, strikes: list[float]) -> list[tuple[float, float]]:
+        return [self._quick(strike) or self.solution(strike)[:2] for strike in strikes]
 
     def rules(self, strike: float, finer: bool) -> Rules:
         best = self._along_linear_lead(strike) if self._quick(strike) else self._for_price(strike)[1]

@@ -21,7 +21,7 @@ from qlext.formulas._basket.factors import (
     strongest_factors,
     symmetric_root,
 )
-from qlext.formulas._basket.sums import BasketRule, Factors, NodeBlocks, Rules, Solution, blend, call_sums
+from qlext.formulas._basket.sums import BasketRule, Factors, NodeBlocks, Rules, Solution, blend, call_prices
 
 # The product rule. These are from experiment, and benchmarks/basket_accuracy.py measures the result.
 _RESIDUAL = 6e-4  # the squared strength that is left to the correction
@@ -97,9 +97,11 @@ class _FixedRule(NamedTuple):
     rule: BasketRule
     errors: tuple[float, float]
 
+    def prices(self, strikes: list[float]) -> list[tuple[float, float]]:
+        return call_prices(self.terms.amounts, self.rule.factors, strikes, self.rule.nodes())
+
     def solution(self, strike: float) -> Solution:
-        found = call_sums(self.terms.amounts, self.rule.factors, strike, self.rule.nodes())
-        return Solution(found.call, found.digital, self.errors, [(1.0, self.rule)])
+        return Solution(*self.prices([strike])[0], self.errors, [(1.0, self.rule)])
 
 
 def _product(terms: Basket, chosen: _ProductFactors, finer: bool) -> _FixedRule:
@@ -108,7 +110,7 @@ def _product(terms: Basket, chosen: _ProductFactors, finer: bool) -> _FixedRule:
     sizes = [math.ceil(_nodes_wanted(x)) + 2 * (finer and x > _WEAK_FACTOR) for x in chosen.strengths]
     factors = Factors(loadings)
     if residual > 1e-12:
-        factors = Factors(loadings, np.expm1(terms.covariance - loadings.T @ loadings))
+        factors = Factors.leaving(loadings, terms.amounts, terms.covariance - loadings.T @ loadings)
     nodes = functools.partial(rules.product, sizes, 0, len(terms.amounts))
     return _FixedRule(terms, BasketRule(factors, nodes), _left_out(residual, terms))
 
@@ -119,11 +121,11 @@ def _sobol(terms: Basket, strike: float, factors: Factors, points: int, finer: b
     dimensions, seeds = len(factors.loadings) - 1, range(_SCRAMBLES * finer, _SCRAMBLES * (finer + 1))
 
     def nodes() -> NodeBlocks:
-        return (block for seed in seeds for block in rules.sobol(dimensions, points, seed, factors.loadings.shape[1]))
+        return (block for seed in seeds for block in rules.sobol(dimensions, points, seed, len(amounts)))
 
     runs = np.array(
         [
-            call_sums(amounts, factors, strike, rules.sobol(dimensions, points, seed, factors.loadings.shape[1]))[:2]
+            call_prices(amounts, factors, [strike], rules.sobol(dimensions, points, seed, len(amounts)))[0]
             for seed in seeds
         ]
     )
@@ -153,7 +155,7 @@ def _on_sobol_points(terms: Basket, strike: float, finer: bool) -> Solution:
     residual = abs(amounts @ (covariance * left) @ amounts) / max((amounts @ loadings[0]) ** 2, 1e-200)
 
     def corrected() -> Solution:
-        found = _sobol(terms, strike, Factors(loadings, np.expm1(left)), _FIRST_POINTS, finer)
+        found = _sobol(terms, strike, Factors.leaving(loadings, amounts, left), _FIRST_POINTS, finer)
         call_error, digital_error = _left_out(residual, terms)
         return found._replace(errors=(found.errors[0] + call_error, found.errors[1] + digital_error))
 
@@ -187,8 +189,10 @@ class ManyTerms:
             self._share(strike),
         )
 
-    def prices(self, strike: float) -> tuple[float, float]:
-        return self.solution(strike)[:2]
+    def prices(self, strikes: list[float]) -> list[tuple[float, float]]:
+        gentle = [strike for strike in strikes if not self._share(strike)]
+        found = dict(zip(gentle, self._product(False).prices(gentle), strict=True)) if gentle else {}
+        return [found.get(strike) or self.solution(strike)[:2] for strike in strikes]
 
     def rules(self, strike: float, finer: bool) -> Rules:
         return self.solution(strike, finer).rules if self._share(strike) else [(1.0, self._product(finer).rule)]

@@ -118,12 +118,13 @@ class LognormalSum:
     def value(self, payoff: Payoff) -> Numbers:
         if self._certain:
             return self._certain.value(payoff)
-        return np.array(list(map(self._value, payoff.each()))) if payoff.is_many else self._value(payoff)
-
-    def _value(self, payoff: Payoff) -> float:
+        each = payoff.each()
         if self._is_spread:
-            return entries.value.call(entries.EXACT, *self._spread(payoff)[1])
-        return _from_call(payoff, self._forward, *self._solver.prices(payoff.strike))
+            values = [entries.value.call(entries.EXACT, *self._spread(own)[1]) for own in each]
+        else:
+            prices = self._solver.prices([own.strike for own in each])
+            values = [_from_call(own, self._forward, *found) for own, found in zip(each, prices, strict=True)]
+        return np.array(values) if payoff.is_many else values[0]
 
     def derivatives(self, payoff: Payoff, rough: bool = False) -> BasketDerivatives:
         """``rough`` ones will do for a small correction."""
@@ -147,10 +148,12 @@ class LognormalSum:
         curvature: Numbers = 0.0
         per_strike = plain * is_put
         for share, rule in self._solver.rules(strike, finer=not rough):
-            found = call_sums(amounts, rule.factors, strike, rule.nodes(), greeks=True, of_digital=bool(cash))
-            per_amount += share * plain * found.per_amount + share * digitals * found.digital_per_amount
+            found = call_sums(
+                amounts, rule.factors, np.array([strike], float), rule.nodes(), greeks=True, of_digital=bool(cash)
+            )
+            per_amount += share * plain * found.per_amount[0] + share * digitals * found.digital_per_amount
             curvature += share * plain * found.curvature + share * digitals * found.digital_curvature
-            per_strike -= share * (plain * found.digital + digitals * found.density)
+            per_strike -= share * (plain * found.digital.item() + digitals * found.density)
         return per_amount, curvature, per_strike
 
     def error(self, payoff: Payoff) -> float:
@@ -159,7 +162,7 @@ class LognormalSum:
         rounding = 1e-13 * abs(plain) * (abs(amounts).sum() + abs(strike)) + 1e-11 * abs(cash)
         if self._is_spread:
             option, digital = entries.fine_prices.call(*self._spread(payoff)[1][:7])
-            return abs(self._value(payoff) - plain * option - cash * digital) + rounding
+            return abs(self.value(payoff) - plain * option - cash * digital) + rounding
         if self._certain:
             return rounding
         first, second = self._solver.solution(strike), self._solver.solution(strike, finer=True)

@@ -13,7 +13,12 @@ NodeBlocks = Iterable[tuple[Array, Array]]  # in blocks: the further factors' va
 
 class Factors(NamedTuple):
     loadings: Array  # a row a factor
-    residual: Array = np.zeros((0, 0))  # exp(R) - 1 for the covariance R that they leave out, if any
+    residual: Array = np.zeros((0, 0))  # as `basket.block_sums` takes it
+
+    @classmethod
+    def leaving(cls, loadings: Array, amounts: Array, left: Array) -> "Factors":
+        """With a correction for the covariance that is ``left`` out."""
+        return cls(loadings, amounts[:, None] * np.expm1(left))
 
 
 class BasketRule(NamedTuple):
@@ -36,8 +41,8 @@ class Solver(Protocol):
 
     def solution(self, strike: float, finer: bool = False) -> Solution: ...
 
-    def prices(self, strike: float) -> tuple[float, float]:
-        """The solution's call and digital."""
+    def prices(self, strikes: list[float]) -> list[tuple[float, float]]:
+        """Each solution's call and digital."""
 
     def rules(self, strike: float, finer: bool) -> Rules:
         """Those on which to take derivatives."""
@@ -59,8 +64,10 @@ def blend(solve_first: Callable[[], Solution], solve_second: Callable[[], Soluti
 
 
 class Sums(NamedTuple):
-    call: float
-    digital: float
+    """The first three have an entry or a row for each strike."""
+
+    call: Array
+    digital: Array
     per_amount: Array  # the call's derivatives: each term's share that is exercised
     # The rest are 0 unless asked for.
     density: float  # of the sum, at the strike
@@ -85,16 +92,16 @@ def _digital_curvature(amounts: Array, loadings: Array, growth: Array, density: 
 
 
 def call_sums(
-    amounts: Array, factors: Factors, strike: float, nodes: NodeBlocks, greeks: bool = False, of_digital: bool = False
+    amounts: Array, factors: Factors, strikes: Array, nodes: NodeBlocks, greeks: bool = False, of_digital: bool = False
 ) -> Sums:
-    """``greeks`` asks for the call's curvature, and ``of_digital`` with it for the digital's derivatives."""
+    """``greeks`` asks for the call's curvature at one strike, and ``of_digital`` with it for the digital's."""
     loadings, residual = factors
-    mass = digital = density = 0.0
+    mass = density = 0.0
     whole: Numbers = 0.0
-    exercised = second = digital_first = digital_second = whole
+    digital = exercised = second = digital_first = digital_second = whole
     for points, weights in nodes:
-        chance, in_all, where_exercised, growth, densities = basket.block_sums.call(
-            amounts, loadings, residual, strike, points, weights, greeks
+        in_all, chance, where_exercised, growth, densities = basket.block_sums.call(
+            amounts, loadings, residual, strikes, points, weights, greeks
         )
         mass, digital = mass + weights.sum(), digital + chance
         whole, exercised = whole + in_all, exercised + where_exercised
@@ -105,8 +112,14 @@ def call_sums(
             digital_first = digital_first + densities @ growth
             digital_second = digital_second + _digital_curvature(amounts, loadings, growth, densities)
     # Dividing by each term's own total makes parity exact, and takes out most of a rough rule's error.
-    shares, digital = exercised / whole, float(digital / mass)
-    call = float(basket.call_value(amounts, strike, shares, digital))
+    shares, digital = exercised / whole, digital / mass
+    call = basket.call_value(amounts, strikes, shares, digital)
     return Sums(
         call, digital, shares, float(density / mass), second / mass, digital_first / mass, digital_second / mass
     )
+
+
+def call_prices(amounts: Array, factors: Factors, strikes: list[float], nodes: NodeBlocks) -> list[tuple[float, float]]:
+    """The call and the digital at each strike."""
+    found = call_sums(amounts, factors, np.array(strikes, float), nodes)
+    return list(zip(found.call.tolist(), found.digital.tolist(), strict=True))

@@ -9,10 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from qlext.formulas._kernels.crossings import crossings
+from qlext.formulas._kernels.crossings import crossings, on_grid
 from qlext.formulas._kernels.factors import strongest
 from qlext.formulas._kernels.jit import Entry, kernel
-from qlext.formulas._kernels.lanes import exponentials, lanes, normal_cdfs, rows_of, where
+from qlext.formulas._kernels.lanes import (
+    differences,
+    exponentials,
+    lanes,
+    normal_cdfs,
+    rows_of,
+    scaled_exponentials,
+    times,
+    where,
+)
 from qlext.formulas._kernels.primitives import INV_SQRT_2PI
 
 SLIGHT_WEIGHT = 1e-18  # a product rule leaves out a node with no more than this
@@ -42,42 +51,54 @@ def first_level(terms: int, strength: float) -> int:
 
 
 @kernel()
-def _drifts(loadings: Any) -> Any:
-    return exponentials(-0.5 * (np.ones(len(loadings)) @ (loadings * loadings)))
+def _at_nodes(amounts: Any, loadings: Any, points: Any, weights: Any) -> Any:
+    """What every strike shares: the growths at u = 0, the `on_grid` readings, and each term's mean growth.
+
+    Here and below, a mean leaves out the growth along the first factor, which is the same for every node.
+    """
+    drifts = exponentials(-0.5 * (np.ones(len(loadings)) @ times(loadings, loadings)))
+    scales = scaled_exponentials(drifts, points @ loadings[1:])
+    return scales, on_grid(amounts, scales, loadings[0]), weights @ scales
 
 
 @kernel()
-def _exercised(amounts: Any, loadings: Any, strike: float, points: Any, weights: Any) -> Any:
-    """Sums over the nodes: the chance of exercise, and each term's mean growth, in all and where it is exercised.
+def _exercised(amounts: Any, first: Any, scales: Any, grid: Any, weights: Any, strike: float) -> Any:
+    """Summed over the nodes: the chance of exercise, and each term's mean growth where it is exercised.
 
-    Last come the crossings: each one's u, its node's weight, and its node's growth at u = 0.
+    Last come the crossings: each one's u, its node's weight with a sign, and its node's growths at u = 0.
     """
-    first, drifts = loadings[0], _drifts(loadings)
-    scales = exponentials(points @ loadings[1:]) * drifts
-    last_excess, row, u, direction = crossings(amounts, scales, first, strike)
-
+    last_sums, row, u, direction = crossings(amounts, scales, first, grid, strike)
     ends_in, signed, crossing_scales = np.empty(len(weights)), np.empty(len(u)), rows_of(scales, row)
     for i in lanes(len(weights)):
-        ends_in[i] = weights[i] * (last_excess[i] > 0.0)
+        ends_in[i] = weights[i] * (last_sums[i] > strike)
     for i in lanes(len(u)):
         signed[i] = -direction[i] * weights[row[i]]
-    digital = ends_in.sum() + signed @ normal_cdfs(u)
-    below = normal_cdfs(u.reshape((-1, 1)) - first)  # with each term as the numeraire
-    exercised = ends_in @ scales + signed @ (crossing_scales * below)
-    along_first = exponentials(0.5 * first * first)
-    return digital, (weights @ scales) * along_first, exercised * along_first, (u, np.abs(signed), crossing_scales)
+    below = normal_cdfs(differences(u, first))  # with each term as the numeraire
+    exercised = ends_in @ scales + signed @ times(crossing_scales, below)
+    return ends_in.sum() + signed @ normal_cdfs(u), exercised, (u, signed, crossing_scales)
 
 
 @kernel()
-def _residual_correction(terms: Any, growth: Any, u: Any, first: Any, densities: Any, residual: Any) -> Any:
+def _boundary(amounts: Any, first: Any, u: Any, node_weights: Any, scales: Any) -> Any:
+    """At each crossing: the growths, the sum's first two derivatives in u, and its density."""
+    growth = times(scales, exponentials(np.outer(u, first)))
+    slopes, curvatures = growth @ (amounts * first), growth @ (amounts * first * first)
+    densities = exponentials(-0.5 * u * u)
+    for i in lanes(len(u)):
+        slope = np.maximum(abs(slopes[i]), _LEAST_SLOPE * abs(curvatures[i]) + 1e-300)
+        densities[i] *= INV_SQRT_2PI * abs(node_weights[i]) / slope
+    return growth, slopes, curvatures, densities
+
+
+@kernel()
+def _residual_correction(amounts: Any, first: Any, u: Any, boundary: Any, residual: Any) -> Any:
     """What the variance that the factors leave out adds to the chance of exercise, and to each exercised growth.
 
     It is the first order in that variance, which fails near a turn, and so fades there.
     """
-    covariances = terms @ residual  # of each term with the sum
-    shares = terms * covariances
-    variances, variance_slopes = shares @ np.ones(len(first)), shares @ first
-    slopes, curvatures = terms @ first, terms @ (first * first)
+    growth, slopes, curvatures, densities = boundary
+    covariances = times(growth, growth @ residual)  # of each term's growth with the sum
+    variances, variance_slopes = covariances @ amounts, covariances @ (amounts * first)
     faded, per_strike, per_loading = np.empty(len(u)), np.empty(len(u)), np.empty(len(u))
     for i in lanes(len(u)):
         relative_curvature = curvatures[i] / slopes[i]
@@ -87,36 +108,38 @@ def _residual_correction(terms: Any, growth: Any, u: Any, first: Any, densities:
         change = 2.0 * variance_slopes[i] - variances[i] * (u[i] + relative_curvature)
         per_strike[i] = where(counts, half * change, 0.0)
         per_loading[i] = where(counts, half * variances[i], 0.0)
-    return -per_strike.sum(), faded @ (growth * covariances) - per_strike @ growth - first * (per_loading @ growth)
+    exercised = faded @ covariances - per_strike @ growth - first * (per_loading @ growth)
+    return -per_strike.sum(), exercised * exponentials(-0.5 * first * first)
 
 
 def _block_sums(
-    amounts: Any, loadings: Any, residual: Any, strike: float, points: Any, weights: Any, wants_boundary: int
+    amounts: Any, loadings: Any, residual: Any, strikes: Any, points: Any, weights: Any, wants_boundary: int
 ) -> Any:
-    """The sums of `_exercised`. Then, if they were needed, each crossing's growths and the sum's density there.
+    """Each term's mean growth, and the sums of `_exercised` at each strike.
 
-    ``residual`` is exp(R) - 1 for the covariance R that the factors leave out, or is empty.
+    Then, if they were needed, the growths and the sum's density at each of the last strike's crossings.
+    ``residual`` is amounts[j] * (exp(R[j, k]) - 1) for the covariance R that the factors leave out, or is empty.
     """
-    digital, whole, exercised, (u, node_weights, scales) = _exercised(amounts, loadings, strike, points, weights)
-    if not len(u) or not (wants_boundary or len(residual)):
-        return digital, whole, exercised, scales[:0], u[:0]
-    first = loadings[0]
-    growth = scales * exponentials(np.outer(u, first))
-    slopes, curvatures = growth @ (amounts * first), growth @ (amounts * first * first)
-    densities = exponentials(-0.5 * u * u)
-    for i in lanes(len(u)):
-        slope = np.maximum(abs(slopes[i]), _LEAST_SLOPE * abs(curvatures[i]) + 1e-300)
-        densities[i] *= INV_SQRT_2PI * node_weights[i] / slope
-    if len(residual):
-        more_digital, more_exercised = _residual_correction(growth * amounts, growth, u, first, densities, residual)
-        digital, exercised = digital + more_digital, exercised + more_exercised
-    return digital, whole, exercised, growth, densities
+    first, (scales, grid, whole) = loadings[0], _at_nodes(amounts, loadings, points, weights)
+    chances, table = np.empty(len(strikes)), np.empty((len(strikes), len(amounts)))
+    growth, densities = scales[:0], weights[:0]
+    for row in range(len(strikes)):
+        chance, exercised, (u, signed, own_scales) = _exercised(amounts, first, scales, grid, weights, strikes[row])
+        if len(u) and (wants_boundary or len(residual)):
+            boundary = growth, _, _, densities = _boundary(amounts, first, u, signed, own_scales)
+            if len(residual):
+                more_chance, more_exercised = _residual_correction(amounts, first, u, boundary, residual)
+                chance, exercised = chance + more_chance, exercised + more_exercised
+        chances[row] = chance
+        for j in lanes(len(amounts)):
+            table[row, j] = exercised[j]
+    return whole, chances, table, growth, densities
 
 
 @kernel()
-def call_value(amounts: Any, strike: float, shares: Any, digital: float) -> float:
-    """From the share of each term that is exercised, and the chance of exercise."""
-    return amounts @ shares - strike * digital
+def call_value(amounts: Any, strike: Any, shares: Any, digital: Any) -> Any:
+    """From the share of each term that is exercised, and the chance of exercise, at one strike or many."""
+    return shares @ amounts - strike * digital
 
 
 @kernel()
@@ -151,7 +174,8 @@ def _first_try(amounts: Any, covariance: Any, strike: float) -> tuple[float, flo
         for axis in range(len(levels)):
             levels[axis] = first_level(len(amounts), strengths[axis + 1]) - coarser
         points, weights = _hermite_product(levels)
-        chance, whole, exercised, _ = _exercised(amounts, loadings, strike, points, weights)
+        scales, grid, whole = _at_nodes(amounts, loadings, points, weights)
+        chance, exercised, _ = _exercised(amounts, loadings[0], scales, grid, weights, strike)
         coarse_call, coarse_digital = call, digital
         digital = chance / weights.sum()
         call = call_value(amounts, strike, exercised / whole, digital)
@@ -160,4 +184,4 @@ def _first_try(amounts: Any, covariance: Any, strike: float) -> tuple[float, flo
 
 
 first_try = Entry(_first_try, "vmf")
-block_sums = Entry(_block_sums, "vmmfmvi")
+block_sums = Entry(_block_sums, "vmmvmvi")

@@ -32,12 +32,38 @@ def _rows_of(table: Any, rows: Any) -> Any:
     return found
 
 
-def _sign_changes(values: Any, lag: int) -> Any:
-    places, count, lagged = np.empty(len(values), np.int64), 0, values[lag:]
-    for i in range(len(lagged)):
-        places[numba.uint64(count)] = i
-        count += (values[i] > 0.0) != (lagged[i] > 0.0)
+def _sign_changes(values: Any, level: float, lag: int) -> Any:
+    lagged, changes = values[lag:], np.empty(len(values) - lag, np.bool_)
+    for i in range(len(changes)):
+        changes[i] = (values[i] > level) != (lagged[i] > level)
+    places, count = np.empty(len(values), np.int64), numba.uint64(0)
+    for i in range(len(changes)):
+        places[count] = i
+        count += numba.uint64(changes[i])
     return places[:count]
+
+
+def _scaled_exponentials(factors: Any, table: Any) -> Any:
+    found = lanes.exponentials(table)
+    for i in range(len(found)):
+        for j in range(len(factors)):
+            found[i, j] *= factors[j]
+    return found
+
+
+def _differences(down: Any, across: Any) -> Any:
+    found = np.empty((len(down), len(across)))
+    for i in range(len(down)):
+        for j in range(len(across)):
+            found[i, j] = down[i] - across[j]
+    return found
+
+
+def _times(table: Any, other: Any) -> Any:
+    flat, other_flat, found = table.ravel(), other.ravel(), np.empty(table.size)
+    for i in range(table.size):
+        found[i] = flat[i] * other_flat[i]
+    return found.reshape(table.shape)
 
 
 def _exponential_sums(amounts: Any, scales: Any, row: Any, rates: Any, u: Any) -> Any:
@@ -56,6 +82,9 @@ def install() -> None:
     substitute(lanes.where, lambda condition, if_true, if_false: if_true if condition else if_false)
     substitute(lanes.all_of, lambda condition: condition)
     substitute(lanes.exponentials, _exponentials)
+    substitute(lanes.scaled_exponentials, _scaled_exponentials)
+    substitute(lanes.differences, _differences)
+    substitute(lanes.times, _times)
     substitute(lanes.normal_cdfs, _normal_cdfs)
     substitute(lanes.rows_of, _rows_of)
     substitute(lanes.sign_changes, _sign_changes)

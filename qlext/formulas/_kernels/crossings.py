@@ -12,7 +12,15 @@ from typing import Any
 import numpy as np
 
 from qlext.formulas._kernels.jit import kernel
-from qlext.formulas._kernels.lanes import all_of, exponential_sums, exponentials, lanes, later, sign_changes, where
+from qlext.formulas._kernels.lanes import (
+    all_of,
+    exponential_sums,
+    lanes,
+    later,
+    scaled_exponentials,
+    sign_changes,
+    where,
+)
 
 _REACH = 8.0  # N(-8) = 6e-16
 _MOST_STEPS = 60  # enough for bisection alone
@@ -47,15 +55,26 @@ def _solve(amounts: Any, scales: Any, first: Any, level: float, brackets: Any) -
 
 
 @kernel()
-def _near_turns(excess: Any, slopes: Any, rows: int) -> Any:
-    """The cells in which a sum turns, and may reach the strike although neither end does."""
-    cells = sign_changes(slopes, rows)
+def on_grid(amounts: Any, scales: Any, first: Any) -> Any:
+    """The lowest u, the sums' readings, their slopes', and the cells in which a sum turns. Every strike shares them."""
+    start = min(first.min(), 0.0) - _REACH
+    terms = scaled_exponentials(amounts, np.outer(np.arange(start, max(first.max(), 0.0) + _REACH + 1.0), first))
+    sums = (terms @ scales.T).ravel()
+    if (amounts * first).min() >= 0.0:
+        return start, sums, sums[:0], np.zeros(0, np.int64)
+    slopes = ((terms * first) @ scales.T).ravel()
+    return start, sums, slopes, sign_changes(slopes, 0.0, len(scales))
+
+
+@kernel()
+def _near_turns(sums: Any, slopes: Any, cells: Any, strike: float, rows: int) -> Any:
+    """Those of the ``cells`` in which the sum may reach the strike, although neither end does."""
     is_near = np.empty(len(cells), np.bool_)
     for i in lanes(len(cells)):
         lower, upper = cells[i], cells[i] + rows
-        gap = np.minimum(abs(excess[lower]), abs(excess[upper]))
+        gap = np.minimum(abs(sums[lower] - strike), abs(sums[upper] - strike))
         reach = np.maximum(abs(slopes[lower]), abs(slopes[upper]))
-        is_near[i] = ((excess[lower] > 0.0) == (excess[upper] > 0.0)) & (gap < reach)
+        is_near[i] = ((sums[lower] > strike) == (sums[upper] > strike)) & (gap < reach)
     return cells[is_near]
 
 
@@ -71,33 +90,28 @@ def _turns(amounts: Any, scales: Any, first: Any, start: float, slopes: Any, cel
 
 
 @kernel()
-def crossings(amounts: Any, scales: Any, first: Any, strike: float) -> Any:
-    """Each sum's excess over the strike at the top of the range. Then each crossing's row, u and direction.
+def crossings(amounts: Any, scales: Any, first: Any, grid: Any, strike: float) -> Any:
+    """Each sum at the top of the range. Then each crossing's row, u and direction.
 
     The direction is 1 for a rise and -1 for a fall. It is 0 beside a turn that proves not to reach the strike.
     """
-    rows, start = len(scales), min(first.min(), 0.0) - _REACH
-    on_grid = exponentials(np.outer(np.arange(start, max(first.max(), 0.0) + _REACH + 1.0), first)) * amounts
-    excess = (on_grid @ scales.T).ravel() - strike
-    single = sign_changes(excess, rows)
-    double, turn = single[:0], excess[:0]
-    if (amounts * first).min() < 0.0:  # the sums may turn
-        slopes = ((on_grid * first) @ scales.T).ravel()
-        double = _near_turns(excess, slopes, rows)
-        turn = _turns(amounts, scales, first, start, slopes, double) if len(double) else turn
+    (start, sums, slopes, turning), rows = grid, len(scales)
+    single = sign_changes(sums, strike, rows)
+    double = _near_turns(sums, slopes, turning, strike, rows) if len(turning) else turning
+    turn = _turns(amounts, scales, first, start, slopes, double) if len(double) else sums[:0]
 
     brackets = row, low, u, high, direction = _brackets(len(single) + 2 * len(double))
     for i in lanes(len(single)):
-        before, after = excess[single[i]], excess[single[i] + rows]
+        before, after = sums[single[i]] - strike, sums[single[i] + rows] - strike
         row[i], low[i] = single[i] % rows, start + single[i] // rows
         u[i], high[i], direction[i] = low[i] + before / (before - after), low[i] + 1.0, where(after > 0.0, 1.0, -1.0)
     for i in lanes(len(double)):
         own_row, bottom = double[i] % rows, start + double[i] // rows
         turns_above = exponential_sums(amounts, scales, own_row, first, turn[i])[0] > strike
-        toward_turn = where(turns_above, 1.0, 0.0) - where(excess[double[i]] > 0.0, 1.0, 0.0)
+        toward_turn = where(turns_above, 1.0, 0.0) - where(sums[double[i]] > strike, 1.0, 0.0)
         for half, (begin, end, sign) in enumerate(((bottom, turn[i], 1.0), (turn[i], bottom + 1.0, -1.0))):
             slot = later(i, len(single) + half * len(double))
             row[slot], low[slot], high[slot] = own_row, begin, end
             u[slot], direction[slot] = 0.5 * (begin + end), sign * toward_turn
     _solve(amounts, scales, first, strike, brackets)
-    return excess[-rows:], row, u, direction
+    return sums[-rows:], row, u, direction

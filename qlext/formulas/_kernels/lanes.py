@@ -28,22 +28,36 @@ def all_of(condition: Any) -> bool:
     return condition.all()
 
 
-def exponentials(table: Any) -> Any:
-    return np.exp(table)
-
-
-def normal_cdfs(table: Any) -> Any:
-    return scipy.special.ndtr(table)
+def sign_changes(values: Any, level: float, lag: int) -> Any:
+    """The places where just one of a value, and the value ``lag`` places on, is above the ``level``."""
+    is_above = values > level
+    return np.flatnonzero(is_above[:-lag] != is_above[lag:])
 
 
 def rows_of(table: Any, rows: Any) -> Any:
     return table[rows]
 
 
-def sign_changes(values: Any, lag: int) -> Any:
-    """The places where just one of a value, and the value ``lag`` places on, is positive."""
-    is_positive = values > 0.0
-    return np.flatnonzero(is_positive[:-lag] != is_positive[lag:])
+def scaled_exponentials(factors: Any, table: Any) -> Any:
+    """``factors`` has an entry for each column."""
+    return factors * np.exp(table)
+
+
+def exponentials(values: Any) -> Any:
+    return np.exp(values)
+
+
+def normal_cdfs(values: Any) -> Any:
+    return scipy.special.ndtr(values)
+
+
+def differences(down: Any, across: Any) -> Any:
+    return down[:, None] - across
+
+
+def times(table: Any, other: Any) -> Any:
+    """Entry by entry, for two of one shape."""
+    return table * other
 
 
 def exponential_sums(amounts: Any, scales: Any, row: Any, rates: Any, u: Any) -> Any:
