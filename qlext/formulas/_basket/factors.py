@@ -149,22 +149,35 @@ def _wave(sizes: Array, frequency: int) -> Array:
     return sizes * np.cos(frequency * np.pi * position)
 
 
+def _sides(amounts: Array) -> list[Array]:
+    return [side for side in (np.maximum(amounts, 0.0), np.maximum(-amounts, 0.0)) if side.any()]
+
+
+def _slight(terms: Basket) -> float:
+    return _FADING * (terms.amounts * terms.amounts @ terms.covariance.diagonal())
+
+
+def side_factors(terms: Basket) -> tuple[Array, Array]:
+    """The loadings of the `two_sided_lead`, then of what any long and short terms share, and the covariance left."""
+    residual = terms.covariance.copy()
+    rows = [_take_factor(residual, two_sided_lead(terms), 0.0)]
+    if len(_sides(terms.amounts)) == 2:
+        rows.append(_take_factor(residual, abs(terms.amounts), _slight(terms)))
+    return np.array(rows), residual
+
+
 def continuous_factors(terms: Basket) -> tuple[Array, Array]:
     """The loadings of the important factors, a row each, and the covariance that they leave.
 
     Both are continuous in the market. Sobol points need that: to swap two factors would move the price by its whole
-    error. So nothing is sorted. After the first factor comes what the long and short terms share. Then come cosine
-    waves across each side's terms, which on an average's fixings are close to the principal components.
+    error. So nothing is sorted. After the `side_factors` come cosine waves across each side's terms, which on an
+    average's fixings are close to the principal components.
     """
-    amounts, covariance = terms
-    sides = [side for side in (np.maximum(amounts, 0.0), np.maximum(-amounts, 0.0)) if side.any()]
-    leads = [abs(amounts)] if len(sides) == 2 else []
+    (loadings, residual), sides, slight = side_factors(terms), _sides(terms.amounts), _slight(terms)
+    rows = list(loadings)
     for frequency in range(1, _WAVES + 1):
         waves = np.sum([_wave(side, frequency) for side in sides], axis=0)
-        leads.append(waves)
+        rows.append(_take_factor(residual, waves, slight))
         if len(sides) == 2:
-            leads.append(waves * np.sign(amounts))
-    residual, own = covariance.copy(), covariance.diagonal()
-    rows = [_take_factor(residual, two_sided_lead(terms), 0.0)]
-    rows += [_take_factor(residual, lead, _FADING * (amounts * amounts @ own)) for lead in leads]
+            rows.append(_take_factor(residual, waves * np.sign(terms.amounts), slight))
     return np.array(rows), residual

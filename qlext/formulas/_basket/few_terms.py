@@ -35,7 +35,7 @@ class _Refiner:
         """A finer rule starts ``bonus`` levels higher."""
         self._terms, self._strike, self._loadings, self.levels = terms, strike, loadings, levels
         self._finer_levels = [level + bonus for level in levels]
-        self._spare = int(2.0 * math.sqrt(max(terms.covariance.diagonal().tolist()))) // 2
+        self._spare = rules.spare_range(terms.covariance)
         per_size, self._digital_tolerance = TOLERANCES[count]
         self._call_tolerance = per_size * (sum(map(abs, terms.amounts.tolist())) + abs(strike))
         self._found: dict[tuple[int, ...], tuple[float, float]] = {}

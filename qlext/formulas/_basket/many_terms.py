@@ -1,9 +1,13 @@
-"""Five or more uncertain terms: a small product rule where the boundary is gentle, and Sobol points where it isn't.
+"""Five or more uncertain terms: the choice among three schemes, and the first of them.
 
-Neither is exact enough for a switch to go unnoticed in a bump, so each choice is a blend across a band: between the
-two schemes, of how many factors get nodes, and of how many Sobol points there are.
+A small product rule serves where the boundary is gentle. Where it isn't, `TwoSides` serves a spread of short averages,
+and Sobol points serve the rest.
+
+None is exact enough for a switch to go unnoticed in a bump, so each choice is a blend across a band: between the
+schemes, of how many factors get nodes, and of how many Sobol points there are.
 """
 
+import collections
 import functools
 import math
 from typing import NamedTuple
@@ -12,8 +16,9 @@ from qlext.formulas._arrays import Array
 from qlext.formulas._basket import rules
 from qlext.formulas._basket.factors import Basket, Fold, linear_lead, ramp, strongest_factors
 from qlext.formulas._basket.fixed_rule import RESIDUAL, FixedRule, left_out_errors
-from qlext.formulas._basket.sobol import on_sobol_points
-from qlext.formulas._basket.sums import BasketRule, Factors, Rules, Solution, blend
+from qlext.formulas._basket.sobol import SobolPoints
+from qlext.formulas._basket.sums import BasketRule, Factors, Rules, Solution, mixed
+from qlext.formulas._basket.two_sides import TwoSides
 
 # The product rule. These are from experiment, and benchmarks/basket_accuracy.py measures the result.
 _FINER_RESIDUAL = RESIDUAL / 5.0
@@ -23,10 +28,12 @@ _FEWEST_NODES, _MOST_NODES = 3.0, 28.0
 _WEAK_FACTOR = 0.05  # a finer solution adds no nodes to a factor below this strength
 _MOST_FACTORS = 10  # at three nodes each, more than _NODES allows
 
-# The bands across which the product rule gives way to Sobol points.
+# The bands across which the product rule gives way.
 _STRENGTH = (0.4, 0.5)  # of all the further factors together
 _FOLD_DISTANCE = (5.7, 4.7)  # in deviations
 _NODES = (math.log(8_000), math.log(19_000))  # where the two cost about the same
+
+Scheme = FixedRule | SobolPoints
 
 
 class _ProductFactors(NamedTuple):
@@ -60,8 +67,8 @@ def _nodes_wanted(strength: float) -> float:
     return min(max(constant + (linear + square * strength) * strength, _FEWEST_NODES), _MOST_NODES)
 
 
-def _sobol_share(factors: _ProductFactors) -> float:
-    """The least, wherever the strike is."""
+def _rough_share(factors: _ProductFactors) -> float:
+    """How much of a price can't come from the product rule, wherever its strike is."""
     strengths, shares = factors.strengths, factors.shares
     log_nodes = sum([share * math.log(_nodes_wanted(x)) for x, share in zip(strengths, shares, strict=True)])
     return max(ramp(math.hypot(*strengths), *_STRENGTH), ramp(log_nodes, *_NODES))
@@ -83,8 +90,9 @@ class ManyTerms:
 
     def __init__(self, terms: Basket) -> None:
         self._terms, self._factors = terms, _product_factors(terms, RESIDUAL)
-        self._least_share, self._fold = _sobol_share(self._factors), Fold.along(terms, self._factors.loadings[0])
+        self._least_share, self._fold = _rough_share(self._factors), Fold.along(terms, self._factors.loadings[0])
         self._products: dict[bool, FixedRule] = {}
+        self._sobol = {finer: SobolPoints(terms, finer) for finer in (False, True)}
 
     def _product(self, finer: bool) -> FixedRule:
         if finer not in self._products:
@@ -94,21 +102,38 @@ class ManyTerms:
             self._products[finer] = _product(self._terms, factors, finer)
         return self._products[finer]
 
-    def _share(self, strike: float) -> float:
-        """Of the price, that doesn't come from the product rule."""
-        return max(self._least_share, ramp(self._fold.distance_at(strike), *_FOLD_DISTANCE))
+    @functools.cached_property
+    def _two_sides(self) -> TwoSides:
+        return TwoSides(self._terms)
+
+    def _schemes(self, strike: float, finer: bool) -> list[tuple[float, Scheme]]:
+        """Those that have a share of the price, after that share."""
+        rough = max(self._least_share, ramp(self._fold.distance_at(strike), *_FOLD_DISTANCE))
+        found: list[tuple[float, Scheme]] = [(1.0 - rough, self._product(finer))] if rough < 1.0 else []
+        if rough:
+            sampled = max(self._two_sides.sobol_share, ramp(self._two_sides.fold.distance_at(strike), *_FOLD_DISTANCE))
+            if sampled < 1.0:
+                found.append((rough * (1.0 - sampled), self._two_sides.rule(finer)))
+            if sampled:
+                found.append((rough * sampled, self._sobol[finer]))
+        return found
 
     def solution(self, strike: float, finer: bool = False) -> Solution:
-        return blend(
-            lambda: self._product(finer).solution(strike),
-            lambda: on_sobol_points(self._terms, strike, finer),
-            self._share(strike),
-        )
+        return mixed([(share, scheme.solution(strike)) for share, scheme in self._schemes(strike, finer)])
 
     def prices(self, strikes: list[float]) -> list[tuple[float, float]]:
-        gentle = [strike for strike in strikes if not self._share(strike)]
-        found = dict(zip(gentle, self._product(False).prices(gentle), strict=True)) if gentle else {}
-        return [found.get(strike) or self.solution(strike)[:2] for strike in strikes]
+        """Each scheme prices all of its strikes together."""
+        shares: dict[Scheme, dict[int, float]] = collections.defaultdict(dict)  # by the strike's place
+        for place, strike in enumerate(strikes):
+            for share, scheme in self._schemes(strike, finer=False):
+                shares[scheme][place] = share
+        calls, digitals = [0.0] * len(strikes), [0.0] * len(strikes)
+        for scheme, own in shares.items():
+            for place, (call, digital) in zip(own, scheme.prices([strikes[place] for place in own]), strict=True):
+                calls[place] += own[place] * call
+                digitals[place] += own[place] * digital
+        return list(zip(calls, digitals, strict=True))
 
     def rules(self, strike: float, finer: bool) -> Rules:
-        return self.solution(strike, finer).rules if self._share(strike) else [(1.0, self._product(finer).rule)]
+        schemes = self._schemes(strike, finer)
+        return [(share * part, rule) for share, scheme in schemes for part, rule in scheme.rules(strike)]

@@ -20,6 +20,11 @@ _BLOCK = 1 << 17  # nodes times terms held at once
 _WIDENING = 1.75
 
 
+def spare_range(covariance: Array) -> int:
+    """How much wider a range of equal steps must be, since a volatile term's mean comes from far out."""
+    return int(math.sqrt(max(covariance.diagonal().tolist())))
+
+
 @functools.lru_cache(maxsize=64)
 def _line(size: int, spare: int) -> tuple[Array, Array]:
     if size <= HERMITE_SIZES[-1]:
@@ -43,7 +48,6 @@ _kept_block = functools.lru_cache(maxsize=256)(_product_block)
 
 
 def product(sizes: Sequence[int], spare: int, terms: int) -> Iterator[tuple[Array, Array]]:
-    """``spare`` widens a range of equal steps, for large loadings."""
     total, block = math.prod(sizes), max(_BLOCK // max(terms, 16), 64)
     for start in range(0, total, block):
         points, weights = (_kept_block if total < 2000 else _product_block)(

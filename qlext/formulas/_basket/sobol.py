@@ -1,13 +1,15 @@
 """A basket of many terms on Sobol points, which cope with any boundary, and are slow."""
 
+import functools
 import math
 
 import numpy as np
 
+from qlext.formulas._arrays import Array
 from qlext.formulas._basket import rules
 from qlext.formulas._basket.factors import Basket, continuous_factors, ramp, symmetric_root
-from qlext.formulas._basket.fixed_rule import RESIDUAL, left_out_errors
-from qlext.formulas._basket.sums import BasketRule, Factors, NodeBlocks, Solution, blend, call_prices
+from qlext.formulas._basket.fixed_rule import RESIDUAL, left_out_errors, residual_strength
+from qlext.formulas._basket.sums import BasketRule, Factors, NodeBlocks, Rules, Solution, blend, call_prices
 
 _SOBOL_TERMS = 64  # beyond this, a dimension for each term is slow, so a small residual is left to the correction
 _SCRAMBLES = 8
@@ -44,21 +46,36 @@ def _sobol(terms: Basket, strike: float, factors: Factors, points: int, finer: b
     return blend(lambda: solution, lambda: _sobol(terms, strike, factors, 4 * points, finer), share)
 
 
-def on_sobol_points(terms: Basket, strike: float, finer: bool) -> Solution:
-    amounts, covariance = terms
-    loadings, left = continuous_factors(terms)
+class SobolPoints:
+    """``finer`` takes other points."""
 
-    def in_full() -> Solution:
-        factors = Factors(np.vstack([loadings, symmetric_root(left, covariance.trace())]))
-        return _sobol(terms, strike, factors, _FIRST_POINTS, finer)
+    def __init__(self, terms: Basket, finer: bool) -> None:
+        self._terms, self._finer = terms, finer
 
-    if len(amounts) <= _SOBOL_TERMS:
-        return in_full()
-    residual = abs(amounts @ (covariance * left) @ amounts) / max((amounts @ loadings[0]) ** 2, 1e-200)
+    @functools.cached_property
+    def _factors(self) -> tuple[Array, Array]:
+        return continuous_factors(self._terms)
 
-    def corrected() -> Solution:
-        found = _sobol(terms, strike, Factors.leaving(loadings, amounts, left), _FIRST_POINTS, finer)
-        call_error, digital_error = left_out_errors(residual, terms)
-        return found._replace(errors=(found.errors[0] + call_error, found.errors[1] + digital_error))
+    def solution(self, strike: float) -> Solution:
+        terms, (loadings, left) = self._terms, self._factors
 
-    return blend(corrected, in_full, ramp(residual, RESIDUAL, 2.0 * RESIDUAL))
+        def in_full() -> Solution:
+            factors = Factors(np.vstack([loadings, symmetric_root(left, terms.covariance.trace())]))
+            return _sobol(terms, strike, factors, _FIRST_POINTS, self._finer)
+
+        if len(terms.amounts) <= _SOBOL_TERMS:
+            return in_full()
+        residual = residual_strength(terms, loadings[0], left)
+
+        def corrected() -> Solution:
+            found = _sobol(terms, strike, Factors.leaving(loadings, terms.amounts, left), _FIRST_POINTS, self._finer)
+            call_error, digital_error = left_out_errors(residual, terms)
+            return found._replace(errors=(found.errors[0] + call_error, found.errors[1] + digital_error))
+
+        return blend(corrected, in_full, ramp(residual, RESIDUAL, 2.0 * RESIDUAL))
+
+    def prices(self, strikes: list[float]) -> list[tuple[float, float]]:
+        return [self.solution(strike)[:2] for strike in strikes]
+
+    def rules(self, strike: float) -> Rules:
+        return self.solution(strike).rules

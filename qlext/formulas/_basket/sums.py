@@ -48,19 +48,19 @@ class Solver(Protocol):
         """Those on which to take derivatives."""
 
 
+def mixed(solutions: list[tuple[float, Solution]]) -> Solution:
+    """Each comes after its share."""
+    table = np.array([[found.call, found.digital, *found.errors] for _, found in solutions])
+    call, digital, call_error, digital_error = ([share for share, _ in solutions] @ table).tolist()
+    rules = [(share * part, rule) for share, found in solutions for part, rule in found.rules]
+    return Solution(call, digital, (call_error, digital_error), rules)
+
+
 def blend(solve_first: Callable[[], Solution], solve_second: Callable[[], Solution], share: float) -> Solution:
     """``share`` of the second solution, and the rest of the first. One that has no share isn't worked out."""
     if share in (0.0, 1.0):
         return solve_second() if share else solve_first()
-    first, second = solve_first(), solve_second()
-
-    def mix(one: float, other: float) -> float:
-        return one + share * (other - one)
-
-    errors = mix(first.errors[0], second.errors[0]), mix(first.errors[1], second.errors[1])
-    rules = [((1.0 - share) * part, rule) for part, rule in first.rules]
-    rules += [(share * part, rule) for part, rule in second.rules]
-    return Solution(mix(first.call, second.call), mix(first.digital, second.digital), errors, rules)
+    return mixed([(1.0 - share, solve_first()), (share, solve_second())])
 
 
 class Sums(NamedTuple):
