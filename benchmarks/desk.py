@@ -92,7 +92,7 @@ def keep_greeks(name, moved, instrument, rounds=3):
     keep(f"Greeks of {name}", after_moving(moved, instrument.delta, rounds) - price, "own price", price)
 
 
-def cost_of_greeks(peers, shrink):
+def basket_greeks(peers, shrink):
     month, year = range(180, 201), [1 + i * 365 // 252 for i in range(252)]
     for count in (3, 4, 5):
         moved, *legs = futures(count)
@@ -109,6 +109,9 @@ def cost_of_greeks(peers, shrink):
         keep_greeks(f"two averages {where}", moved, average(kind(*legs, **options), month, strike=4.0))
         moved, *legs = oil_futures(3)
         keep_greeks(f"3 legs {where}", moved, basket(kind(*legs, **options), 3, strike=2.0))
+
+
+def other_greeks(peers, shrink):
     market = Market()
     best_bound = option(qlext.CaldanaFusaiSpreadEngine(*market.legs, optimize=True))
     keep_greeks("the best lognormal bound", market.spots[:1], best_bound)
@@ -116,7 +119,7 @@ def cost_of_greeks(peers, shrink):
     keep_greeks("a five-year steepener", moved, steepener, rounds=1)
 
 
-SECTIONS = average_books, range_books, cost_of_greeks
+SECTIONS = average_books, range_books, basket_greeks, other_greeks
 
 
 def _time_and_memory(moved, ask):

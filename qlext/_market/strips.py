@@ -13,9 +13,11 @@ from qlext._errors import PricingError
 from qlext._market.asset import Asset, LognormalRisk
 from qlext._market.dates import today
 from qlext._market.smile import RELATIVE_STEP, strike_derivatives
-from qlext._market.sources import Curve, TermStructure
+from qlext._market.sources import Curve, TermStructure, VolStructure
 from qlext.formulas._arrays import Array
 from qlext.formulas._kernels.entries import MAX_STD_DEV
+
+_NO_RISK = LognormalRisk(*[0.0] * len(LognormalRisk._fields))
 
 
 def from_start(structure: TermStructure, days: Array) -> Array:
@@ -69,36 +71,39 @@ def padded(values: Array, length: int) -> Array:
     return np.concatenate([values, np.repeat(values[..., -1:], spare, axis=-1)], axis=-1) if spare else values
 
 
-def _carry(curve: Curve, day: int) -> tuple[float, float, float]:
-    """The discount factor, the forward rate and the time."""
-    return (1.0, 0.0, 0.0) if day < curve.reference_day() else (curve.discount(day), *curve.rate_and_time(day))
+def _carry(curve: Curve, days: list[int]) -> list[tuple[float, float, float]]:
+    """On each day: the discount factor, the forward rate and the time."""
+    start = curve.reference_day()
+    return [(1.0, 0.0, 0.0) if day < start else (curve.discount(day), *curve.rate_and_time(day)) for day in days]
 
 
-def _day_risk(asset: Asset, day: int, forward: float, std_dev: float, normal: bool) -> LognormalRisk:
-    (dividends, dividend, dividend_time), (rates, rate, rate_time) = (
-        _carry(asset.dividends, day),
-        _carry(asset.rates, day),
-    )
-    carry, surface = (dividends / rates, rate - dividend, rate_time, dividend_time), asset.surface
-    if day <= max(today(), surface.reference_day()):
-        return LognormalRisk(forward, std_dev, *carry)
+def _vol_risk(surface: VolStructure, day: int, forward: float, std_dev: float, normal: bool) -> tuple[float, ...]:
+    """The last four fields of `LognormalRisk`."""
     variance_per_year, time = surface.variance_rate_and_time(day, forward)
     root_time, slope, curvature = math.sqrt(time), 0.0, 0.0
     if step := RELATIVE_STEP * (max(abs(forward), std_dev) if normal else forward):
         _, slope, curvature = strike_derivatives(surface.by_strike(day), forward, step)
-    std_dev_per_year = std_dev and 0.5 * variance_per_year / std_dev
-    return LognormalRisk(
-        forward, std_dev, *carry, root_time, std_dev_per_year, slope * root_time, curvature * root_time
-    )
+    return root_time, std_dev and 0.5 * variance_per_year / std_dev, slope * root_time, curvature * root_time
 
 
 def strips_risk(
     assets: Sequence[Asset], days: Array, spans: Sequence[int], found: Array, std_devs: Array, normal: bool
 ) -> LognormalRisk:
     """Each field is assets x days, as the forwards ``found`` and ``std_devs`` are, and is 0 beyond an asset's span."""
-    table = np.zeros((len(assets), len(days), len(LognormalRisk._fields)))
-    for row, (asset, span) in enumerate(zip(assets, spans, strict=True)):
-        markets = zip(days[:span].tolist(), found[row].tolist(), std_devs[row].tolist(), strict=False)
-        for column, market in enumerate(markets):
-            table[row, column] = _day_risk(asset, *market, normal)
-    return LognormalRisk(*table.transpose(2, 0, 1))
+    now, listed, table = today(), days.tolist(), []
+    carries: dict[object, list[tuple[float, float, float]]] = {}  # assets often share a curve
+    for asset, span, own_forwards, own_std_devs in zip(assets, spans, found.tolist(), std_devs.tolist(), strict=True):
+        for curve in (asset.dividends, asset.rates):
+            if (curve.key, span) not in carries:
+                carries[curve.key, span] = _carry(curve, listed[:span])
+        last_certain = max(now, asset.surface.reference_day())
+        by_curve = carries[asset.dividends.key, span], carries[asset.rates.key, span]
+        for day, forward, std_dev, of_dividends, of_rates in zip(
+            listed, own_forwards, own_std_devs, *by_curve, strict=False
+        ):
+            (dividends, dividend, dividend_time), (rates, rate, rate_time) = of_dividends, of_rates
+            carry = dividends / rates, rate - dividend, rate_time, dividend_time
+            of_vol = _vol_risk(asset.surface, day, forward, std_dev, normal) if day > last_certain else ()
+            table.append(LognormalRisk(forward, std_dev, *carry, *of_vol))
+        table += [_NO_RISK] * (len(listed) - span)
+    return LognormalRisk(*np.reshape(table, (len(assets), len(listed), len(_NO_RISK))).transpose(2, 0, 1))
