@@ -106,4 +106,5 @@ def strips_risk(
             of_vol = _vol_risk(asset.surface, day, forward, std_dev, normal) if day > last_certain else ()
             table.append(LognormalRisk(forward, std_dev, *carry, *of_vol))
         table += [_NO_RISK] * (len(listed) - span)
-    return LognormalRisk(*np.reshape(table, (len(assets), len(listed), len(_NO_RISK))).transpose(2, 0, 1))
+    columns = np.array(list(zip(*table, strict=True)))
+    return LognormalRisk(*columns.reshape(len(_NO_RISK), len(assets), len(listed)))

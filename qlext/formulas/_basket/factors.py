@@ -22,6 +22,7 @@ _HEDGED = 1e-10  # a lead with less than this share of its terms' own variances 
 _SIDES_APART = (1e-4, 1e-3)
 _MOST_NEARER, _MOST_FARTHER = 2.0, 0.5  # deviations by which the strike may move a fold: from 546 random averages
 _FADING = 1e-8  # at this share, well above rounding, a factor with no variance left fades out
+_MOST_COMPILED = 100  # terms, beyond which numpy is quicker
 _WAVES = 6  # these leave little of a ten-year average. Shorter ones did as well with 3
 
 
@@ -40,8 +41,7 @@ def ramp(value: float, start: float, end: float) -> float:
 
 def strongest_factors(terms: Basket, lead: Array, most: int, enough: float) -> tuple[Array, Array]:
     """The loadings and strengths of `_kernels.factors.strongest`."""
-    compiled = len(lead) <= 8  # beyond that numpy is as quick, and needs no compiling
-    choose = factors.choose.call if compiled else factors.choose.plain
+    choose = factors.choose.call if len(lead) <= _MOST_COMPILED else factors.choose.plain
     return choose(lead, terms.amounts, terms.covariance, most, enough)
 
 

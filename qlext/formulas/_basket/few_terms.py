@@ -9,6 +9,7 @@ Black-Scholes-Merton models", Journal of Futures Markets 38, 627-644. The choice
 import bisect
 import functools
 import math
+from typing import NamedTuple
 
 from qlext.formulas._arrays import Array
 from qlext.formulas._basket import rules
@@ -34,7 +35,7 @@ class _Refiner:
     ) -> None:
         """A finer rule starts ``bonus`` levels higher."""
         self._terms, self._strike, self._loadings, self.levels = terms, strike, loadings, levels
-        self._finer_levels = [level + bonus for level in levels]
+        self._first_levels, self._bonus = levels, bonus
         self._spare = rules.spare_range(terms.covariance)
         per_size, self._digital_tolerance = TOLERANCES[count]
         self._call_tolerance = per_size * (sum(map(abs, terms.amounts.tolist())) + abs(strike))
@@ -75,12 +76,16 @@ class _Refiner:
             self.levels = finer
         return change
 
-    def start_finer(self) -> None:
-        self.levels = list(map(max, self.levels, self._finer_levels))
+    def _raised(self, by: int) -> list[int]:
+        """The levels, each at least so far above its first, up to the bonus."""
+        pairs = zip(self.levels, self._first_levels, strict=True)
+        return [max(level, first + min(by, self._bonus)) for level, first in pairs]
 
-    def rule(self, finer: bool = False) -> BasketRule:
-        levels = map(max, self.levels, self._finer_levels) if finer else self.levels
-        sizes = [SIZES[level] for level in levels]
+    def start_finer(self) -> None:
+        self.levels = self._raised(self._bonus)
+
+    def rule(self, fineness: int = 0) -> BasketRule:
+        sizes = [SIZES[level] for level in self._raised(fineness)]
         nodes = functools.partial(rules.product, sizes, self._spare, len(self._terms.amounts))
         return BasketRule(Factors(self._loadings), nodes)
 
@@ -90,16 +95,23 @@ class _Refiner:
         return Solution(*self._prices(self.levels), errors, [(1.0, self.rule())])
 
 
-def quick_prices(terms: Basket, strike: float) -> tuple[float, float] | None:
-    """The call and the digital on three or four terms in one compiled call, if their first rule settles them."""
+class FirstTry(NamedTuple):
+    call: float
+    digital: float
+    loadings: Array
+    levels: Array
+
+
+def first_try(terms: Basket, strike: float) -> FirstTry | None:
+    """Three or four terms in one compiled call, if their first rule settles them."""
     amounts, covariance = terms
     if not 3 <= len(amounts) <= 4 or not jit.is_compiled():
         return None
-    call, digital, call_change, digital_change = basket.first_try.call(amounts, covariance, strike)
+    call, digital, call_change, digital_change, loadings, levels = basket.first_try.call(amounts, covariance, strike)
     per_size, of_digital = TOLERANCES[len(amounts)]
     size = sum(map(abs, amounts.tolist())) + abs(strike)
     is_settled = call_change <= _FIRST_SHARE * per_size * size and digital_change <= _FIRST_SHARE * of_digital
-    return (call, digital) if is_settled else None
+    return FirstTry(call, digital, loadings, levels) if is_settled else None
 
 
 class FewTerms:
@@ -107,7 +119,7 @@ class FewTerms:
 
     def __init__(self, terms: Basket, count: int) -> None:
         self._terms, self._count = terms, count
-        self._quick = functools.cache(functools.partial(quick_prices, terms))
+        self._first_tries: dict[float, FirstTry | None] = {}
         self._settled: dict[float, tuple[float, _Refiner]] = {}
 
     @functools.cached_property
@@ -126,6 +138,11 @@ class FewTerms:
             wanted = min(2.0 * rules.RANGE * steepness / _STEEP_STEP, _MOST_NODES / 200)
             levels[0] = max(bisect.bisect(SIZES, wanted), len(basket.HERMITE_SIZES))
         return loadings, levels
+
+    def _first_try(self, strike: float) -> FirstTry | None:
+        if strike not in self._first_tries:
+            self._first_tries[strike] = first_try(self._terms, strike)
+        return self._first_tries[strike]
 
     def _along_linear_lead(self, strike: float) -> _Refiner:
         return _Refiner(self._terms, strike, self._count, *self._linear_factors, bonus=2)
@@ -159,8 +176,12 @@ class FewTerms:
         return best.solution(change)
 
     def prices(self, strikes: list[float]) -> list[tuple[float, float]]:
-        return [self._quick(strike) or self.solution(strike)[:2] for strike in strikes]
+        found = [self._first_try(strike) or self.solution(strike) for strike in strikes]
+        return [(own.call, own.digital) for own in found]
 
-    def rules(self, strike: float, finer: bool) -> Rules:
-        best = self._along_linear_lead(strike) if self._quick(strike) else self._for_price(strike)[1]
-        return [(1.0, best.rule(finer))]
+    def rules(self, strike: float, fineness: int) -> Rules:
+        if (first := self._first_try(strike)) is None:
+            return [(1.0, self._for_price(strike)[1].rule(fineness))]
+        sizes = [SIZES[level + fineness] for level in first.levels.tolist()]
+        nodes = functools.partial(rules.product, sizes, rules.spare_range(self._terms.covariance), self._count)
+        return [(1.0, BasketRule(Factors(first.loadings), nodes))]

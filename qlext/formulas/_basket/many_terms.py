@@ -134,6 +134,6 @@ class ManyTerms:
                 digitals[place] += own[place] * digital
         return list(zip(calls, digitals, strict=True))
 
-    def rules(self, strike: float, finer: bool) -> Rules:
-        schemes = self._schemes(strike, finer)
+    def rules(self, strike: float, fineness: int) -> Rules:
+        schemes = self._schemes(strike, finer=fineness > 0)
         return [(share * part, rule) for share, scheme in schemes for part, rule in scheme.rules(strike)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._basket.factors import Basket
-from qlext.formulas._basket.few_terms import TOLERANCES, FewTerms, quick_prices
+from qlext.formulas._basket.few_terms import TOLERANCES, FewTerms, first_try
 from qlext.formulas._basket.many_terms import ManyTerms
 from qlext.formulas._basket.sums import Solver, call_sums
 from qlext.formulas._kernels import entries
@@ -52,8 +52,8 @@ def _from_call(payoff: Payoff, forward: float, call: float, digital: float) -> f
 
 def quick_value(payoff: Payoff, amounts: Array, covariance: Array) -> float | None:
     """`LognormalSum.value`, where there is a short way to it."""
-    found = quick_prices(Basket(amounts, covariance), payoff.strike)
-    return found and _from_call(payoff, sum(amounts.tolist()), *found)
+    found = first_try(Basket(amounts, covariance), payoff.strike)
+    return found and _from_call(payoff, sum(amounts.tolist()), found.call, found.digital)
 
 
 class NormalSum:
@@ -147,12 +147,16 @@ class LognormalSum:
         per_amount: Numbers = -plain * is_put
         curvature: Numbers = 0.0
         per_strike = plain * is_put
-        for share, rule in self._solver.rules(strike, finer=not rough):
+        fineness = 0 if rough else 2 if cash else 1  # a digital's Greeks are a derivative further on
+        for share, rule in self._solver.rules(strike, fineness):
             found = call_sums(
                 amounts, rule.factors, np.array([strike], float), rule.nodes(), greeks=True, of_digital=bool(cash)
             )
-            per_amount += share * plain * found.per_amount[0] + share * digitals * found.digital_per_amount
-            curvature += share * plain * found.curvature + share * digitals * found.digital_curvature
+            per_amount += share * plain * found.per_amount[0]
+            curvature += share * plain * found.curvature
+            if cash:
+                per_amount += share * digitals * found.digital_per_amount
+                curvature += share * digitals * found.digital_curvature
             per_strike -= share * (plain * found.digital.item() + digitals * found.density)
         return per_amount, curvature, per_strike
 

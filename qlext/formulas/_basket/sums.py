@@ -44,8 +44,8 @@ class Solver(Protocol):
     def prices(self, strikes: list[float]) -> list[tuple[float, float]]:
         """Each solution's call and digital."""
 
-    def rules(self, strike: float, finer: bool) -> Rules:
-        """Those on which to take derivatives."""
+    def rules(self, strike: float, fineness: int) -> Rules:
+        """Those on which to take derivatives. At a ``fineness`` of 0 they are the price's, and at 1 or 2 finer."""
 
 
 def mixed(solutions: list[tuple[float, Solution]]) -> Solution:

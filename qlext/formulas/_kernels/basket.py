@@ -159,15 +159,18 @@ def _hermite_product(levels: Any) -> Any:
     return points[:kept], weights[:kept]
 
 
-def _first_try(amounts: Any, covariance: Any, strike: float) -> tuple[float, float, float, float]:
-    """The call and the digital at `first_level`, and how far each is from the level below: inf if it declines."""
+def _first_try(amounts: Any, covariance: Any, strike: float) -> Any:
+    """The call and the digital at `first_level`, how far each is from the level below, the loadings and the levels.
+
+    The changes are infinite if it declines.
+    """
     call = digital = call_change = digital_change = math.inf
     least, gross = math.inf, 0.0
     for j in range(len(amounts)):
         variance = amounts[j] * amounts[j] * covariance[j, j]
         least, gross = min(least, variance), gross + variance
     if not (least > 0.0 and amounts @ covariance @ amounts > 1e-6 * gross):
-        return call, digital, call_change, digital_change
+        return call, digital, call_change, digital_change, np.zeros((0, 0)), np.zeros(0, np.int64)
     loadings, strengths = strongest(amounts, amounts, covariance, len(amounts) - 1, -1.0)
     levels = np.empty(len(strengths) - 1, np.int64)
     for coarser in (1, 0):
@@ -180,7 +183,7 @@ def _first_try(amounts: Any, covariance: Any, strike: float) -> tuple[float, flo
         digital = chance / weights.sum()
         call = call_value(amounts, strike, exercised / whole, digital)
         call_change, digital_change = abs(call - coarse_call), abs(digital - coarse_digital)
-    return call, digital, call_change, digital_change
+    return call, digital, call_change, digital_change, loadings, levels
 
 
 first_try = Entry(_first_try, "vmf")
