@@ -1,7 +1,7 @@
 """Reads a weighted sum of fixings from its processes."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,15 @@ from qlext._market.dates import NEVER, iso, today
 from qlext._market.ignored_smile import SmileNotice, SmileWatch
 from qlext._market.view import LIVE, Market
 from qlext.formulas._arrays import Array, Numbers
-from qlext.formulas._basket.option import Payoff, quick_value
+from qlext.formulas._basket.few_terms import FirstTry
+from qlext.formulas._basket.option import LognormalSum, Payoff, quick_value
+
+
+class _QuickReading(NamedTuple):
+    legs: list[tuple[float, float]]  # each forward and deviation
+    correlation: Array
+    discount: float
+    first_try: FirstTry
 
 
 class BasketPricer(SumPricer[BasketRecord]):
@@ -86,14 +94,15 @@ class BasketPricer(SumPricer[BasketRecord]):
             amounts = np.array([weight * forward for weight, (forward, _) in zip(weights, legs, strict=True)])
             std_devs, correlation = np.array([std_dev for _, std_dev in legs]), self.legs.correlation.value(day)
             payoff = Payoff(parts.side, parts.trigger, parts.plain, parts.cash)
-            if (value := quick_value(payoff, amounts, std_devs[:, None] * std_devs * correlation)) is not None:
-                return value * discount, (legs, correlation, discount)
+            if found := quick_value(payoff, amounts, std_devs[:, None] * std_devs * correlation):
+                value, first_try = found
+                return value * discount, _QuickReading(legs, correlation, discount, first_try)
         return super().price(terms)
 
     def record_of(self, terms: OptionTerms, reading: Any) -> BasketRecord:
-        if type(reading) is not tuple:
+        if not isinstance(reading, _QuickReading):
             return super().record_of(terms, reading)
-        (legs, correlation, discount), contract = reading, contract_of(terms)
+        (legs, correlation, discount, _), contract = reading, contract_of(terms)
         day = contract.expiry
         contracts = observed(((NEVER,),) * len(legs), ((day,),) * len(legs), 0.0)
         market = np.array(legs)
@@ -119,6 +128,16 @@ class BasketPricer(SumPricer[BasketRecord]):
 
     def with_risk(self, terms: OptionTerms, reading: BasketRecord | None) -> BasketRecord:
         return self._with_risk(terms, self.record_of(terms, reading), LIVE)
+
+    def greeks(self, terms: OptionTerms, reading: Any) -> dict[str, Any]:
+        record = self.with_risk(terms, reading)
+        with np.errstate(all="ignore"):
+            total = record.terms()
+            if isinstance(reading, _QuickReading) and isinstance(total, LognormalSum):
+                total.adopt(record.payoff().strike, reading.first_try)
+            greeks = record.greeks_on(total)
+        del greeks["NPV"]
+        return greeks
 
     def details(self, terms: OptionTerms, record: BasketRecord) -> dict[str, Any]:
         fixings = self.with_risk(terms, record).fixings()

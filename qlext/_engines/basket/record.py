@@ -101,11 +101,12 @@ class BasketRecord(FixingSum, Record):
 
     def greeks(self) -> NamedGreeks:
         with np.errstate(all="ignore"):
-            return self._greeks()
+            return self.greeks_on(self.terms())
 
-    def _greeks(self) -> NamedGreeks:
+    def greeks_on(self, terms: LognormalSum | NormalSum) -> NamedGreeks:
+        """Those are its own `terms`. The caller silences numpy."""
         assert self.risk is not None
-        (strips, settlement), discount, terms, payoff = self.risk, self.discount, self.terms(), self.payoff()
+        (strips, settlement), discount, payoff = self.risk, self.discount, self.payoff()
         present, found = discount * terms.value(payoff), terms.derivatives(payoff)
         slopes = chain_rule.slopes_of(self, strips, found)
         per_forward, per_std_dev = self._present_slopes(strips, slopes)

@@ -117,9 +117,8 @@ def first_try(terms: Basket, strike: float) -> FirstTry | None:
 class FewTerms:
     """A `Solver` for a sum in which ``count`` terms are uncertain."""
 
-    def __init__(self, terms: Basket, count: int) -> None:
-        self._terms, self._count = terms, count
-        self._first_tries: dict[float, FirstTry | None] = {}
+    def __init__(self, terms: Basket, count: int, first_tries: dict[float, FirstTry | None]) -> None:
+        self._terms, self._count, self._first_tries = terms, count, first_tries
         self._settled: dict[float, tuple[float, _Refiner]] = {}
 
     @functools.cached_property

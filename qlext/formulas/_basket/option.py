@@ -8,7 +8,7 @@ import numpy as np
 
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._basket.factors import Basket
-from qlext.formulas._basket.few_terms import TOLERANCES, FewTerms, first_try
+from qlext.formulas._basket.few_terms import TOLERANCES, FewTerms, FirstTry, first_try
 from qlext.formulas._basket.many_terms import ManyTerms
 from qlext.formulas._basket.sums import Solver, call_sums
 from qlext.formulas._kernels import entries
@@ -50,10 +50,10 @@ def _from_call(payoff: Payoff, forward: float, call: float, digital: float) -> f
     return payoff.plain * (call - parity) + payoff.cash * (1.0 - digital)
 
 
-def quick_value(payoff: Payoff, amounts: Array, covariance: Array) -> float | None:
-    """`LognormalSum.value`, where there is a short way to it."""
+def quick_value(payoff: Payoff, amounts: Array, covariance: Array) -> tuple[float, FirstTry] | None:
+    """`LognormalSum.value`, where there is a short way to it, and what that found."""
     found = first_try(Basket(amounts, covariance), payoff.strike)
-    return found and _from_call(payoff, sum(amounts.tolist()), found.call, found.digital)
+    return found and (_from_call(payoff, sum(amounts.tolist()), found.call, found.digital), found)
 
 
 class NormalSum:
@@ -105,7 +105,11 @@ class LognormalSum:
     @functools.cached_property
     def _solver(self) -> Solver:
         count = int(np.count_nonzero(self._basket.amounts * self._basket.covariance.diagonal()))
-        return FewTerms(self._basket, count) if count in TOLERANCES else ManyTerms(self._basket)
+        return FewTerms(self._basket, count, {}) if count in TOLERANCES else ManyTerms(self._basket)
+
+    def adopt(self, strike: float, found: FirstTry) -> None:
+        """Spares solving again what `quick_value` has, on this same sum."""
+        self._solver = FewTerms(self._basket, len(self._basket.amounts), {strike: found})
 
     def _spread(self, payoff: Payoff) -> tuple[int, tuple[float, ...]]:
         """Which term is long, and the two-leg kernel's arguments."""
