@@ -78,6 +78,7 @@ def test_caldana_and_fusais_example():
     one, two = pair()
     for engine, value in (
         (qlext.CaldanaFusaiSpreadEngine, 6.6530577702),
+        (by_inversion, 6.6530577702),
         (qlext.BjerksundStenslandSpreadEngine, 6.6530577702),
         (qlext.QuadratureSpreadEngine, 6.6530651075),
     ):
@@ -102,11 +103,16 @@ def test_the_closed_form_is_quantlibs_where_that_is_valid():
     assert compared > 0.9 * len(reference("ordinary"))
 
 
+def by_inversion(process1, process2, correlation):
+    """Given a correlation, the engine would take the closed form."""
+    vol1, vol2 = (process.blackVolatility().blackVol(1.0, 100.0) for process in (process1, process2))
+    model = qlext.models.Lognormal(vol1=vol1, vol2=vol2, correlation=correlation)
+    return qlext.CaldanaFusaiSpreadEngine(process1, process2, model=model)
+
+
 def test_the_fourier_bound_is_the_closed_form_on_every_reference_row():
     for row in reference():
-        option = spread(
-            qlext.CaldanaFusaiSpreadEngine(*processes_for(row), row["correlation"]), side=PUT, strike=row["strike"]
-        )
+        option = spread(by_inversion(*processes_for(row), row["correlation"]), side=PUT, strike=row["strike"])
         assert option.NPV() == pytest.approx(
             formulas.bjerksund_stensland(-1, *market_of(row)), abs=1e-11 * scale_of(row)
         )
@@ -119,7 +125,7 @@ def test_the_fourier_bound_picks_its_own_range(days, vol, strike):
     legs = Stock(100.0, vol, 0.0).process, Stock(96.0, 0.7 * vol, 0.0).process, 0.6
     bound, closed = (
         spread(engine(*legs), strike=strike, expiry=TODAY + days).NPV()
-        for engine in (qlext.CaldanaFusaiSpreadEngine, qlext.BjerksundStenslandSpreadEngine)
+        for engine in (by_inversion, qlext.BjerksundStenslandSpreadEngine)
     )
     assert bound == pytest.approx(closed, abs=1e-8)
 

@@ -64,14 +64,23 @@ class _LowerBound(Method):
             return self.under(_lognormal(at), at.side, False)(at.strike, at.f1, at.f2)
 
     def derivatives(self, inputs: Inputs, smiles: Smiles = FLAT) -> Derivatives:
-        """On lognormal legs the standard bound is the closed form, so it has that one's derivatives."""
         if not self.optimize:
-            return KernelMethod(entries.CLOSED_FORM).derivatives(inputs, smiles)
+            return _StandardLognormalBound().derivatives(inputs, smiles)
         return super().derivatives(inputs, smiles)
 
     def details(self, inputs: Inputs) -> dict[str, Any]:
         with np.errstate(all="ignore"):
             return self.details_under(_lognormal(inputs), inputs.side, inputs.strike, inputs.f1, inputs.f2)
+
+
+@dataclass(frozen=True)
+class _StandardLognormalBound(KernelMethod):
+    """On lognormal legs the standard bound's integral has a closed form, which is Bjerksund and Stensland's."""
+
+    kernel: int = entries.CLOSED_FORM
+
+    def details(self, inputs: Inputs) -> dict[str, Any]:
+        return _LowerBound(damping=None, optimize=False).details(inputs)
 
 
 def _pricer(
@@ -89,7 +98,9 @@ def _pricer(
         optimize=flag("optimize", optimize), damping=None if damping is None else positive("damping", damping)
     )
     if model is None:
-        return LognormalPricer(method, correlation=correlation, notice=notice, **market)
+        has_closed_form = damping is None and not optimize
+        on_legs = _StandardLognormalBound() if has_closed_form else method
+        return LognormalPricer(on_legs, correlation=correlation, notice=notice, **market)
     return ModelPricer(method, model=model, **market)
 
 
@@ -99,6 +110,7 @@ class CaldanaFusaiSpreadEngine(SpreadEngine):
     Args:
         process1, process2: Black-Scholes processes, which give the forwards.
         correlation: For lognormal legs with the processes' vols: a number, a quote, or a dict of them by date.
+            The integral then has a closed form, which is used unless ``damping`` or ``optimize`` is given.
         model: In place of ``correlation``, any object with ``characteristic_function(u1, u2, t)``. The
             processes' vols are then unused. Assigning either of the two clears the other.
         damping: The inversion's damping, a positive number. The price doesn't depend on it, and one that
