@@ -12,14 +12,15 @@ import numpy as np
 from qlext._arguments import flag, positive
 from qlext._engines.spread.legs import SpreadEngine, SpreadPricer
 from qlext._engines.spread.lognormal import FLAT, Inputs, KernelMethod, LognormalPricer, Method, Smiles, smile_notice
-from qlext._engines.spread.model import ModelPricer, Price
+from qlext._engines.spread.model import ModelPricer
 from qlext._errors import RefusedError
 from qlext._market.asset import Process
 from qlext._market.correlation import CorrelationLike
 from qlext._market.ignored_smile import SmileNotice
 from qlext._market.sources import CurveLike
 from qlext.formulas._differences import Derivatives
-from qlext.formulas._fourier.bound import lower_bound, near
+from qlext.formulas._fourier.bound import Price, lower_bound, near
+from qlext.formulas._fourier.envelope import near_best
 from qlext.formulas._fourier.law import Law
 from qlext.formulas._kernels import entries
 from qlext.models import Lognormal, Model
@@ -27,8 +28,8 @@ from qlext.models import Lognormal, Model
 _NEAR_SWAP = 0.1  # with F2 + K within this share of F2 from 0, a small move may swap the legs and change the rule
 
 
-def _lognormal(inputs: Inputs) -> Law:
-    return Law(Lognormal(vol1=inputs.s1, vol2=inputs.s2, correlation=inputs.correlation), 1.0)
+def _lognormal(s1: float, s2: float, correlation: float) -> Law:
+    return Law(Lognormal(vol1=s1, vol2=s2, correlation=correlation), 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,8 @@ class _LowerBound(Method):
 
     def around(self, law: Law, side: float, digital: bool, *trade: float) -> Callable[[Law], Price]:
         strike, f1, f2 = trade
+        if self.optimize and (found := near_best(law, side, strike, f1, f2)):
+            return found
         if self.optimize or abs(f2 + strike) < _NEAR_SWAP * f2:
             return lambda other: self.under(other, side, digital)
         bound = lower_bound(law, side, strike, f1, f2, None, False)
@@ -61,16 +64,24 @@ class _LowerBound(Method):
     def one_value(self, *inputs: float) -> float:
         at = Inputs(*inputs)
         with np.errstate(all="ignore"):
-            return self.under(_lognormal(at), at.side, False)(at.strike, at.f1, at.f2)
+            return self.under(_lognormal(at.s1, at.s2, at.correlation), at.side, False)(at.strike, at.f1, at.f2)
+
+    def near(self, inputs: Inputs) -> Callable[[Inputs], float]:
+        law_of = functools.cache(_lognormal)
+        law = law_of(inputs.s1, inputs.s2, inputs.correlation)
+        under = self.around(law, inputs.side, False, inputs.strike, inputs.f1, inputs.f2)
+        return lambda at: under(law_of(at.s1, at.s2, at.correlation))(at.strike, at.f1, at.f2)
 
     def derivatives(self, inputs: Inputs, smiles: Smiles = FLAT) -> Derivatives:
         if not self.optimize:
             return _StandardLognormalBound().derivatives(inputs, smiles)
-        return super().derivatives(inputs, smiles)
+        with np.errstate(all="ignore"):
+            return super().derivatives(inputs, smiles)
 
     def details(self, inputs: Inputs) -> dict[str, Any]:
         with np.errstate(all="ignore"):
-            return self.details_under(_lognormal(inputs), inputs.side, inputs.strike, inputs.f1, inputs.f2)
+            law = _lognormal(inputs.s1, inputs.s2, inputs.correlation)
+            return self.details_under(law, inputs.side, inputs.strike, inputs.f1, inputs.f2)
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ from typing import Any, ClassVar
 
 from qlext._arguments import real
 from qlext._engines.spread.legs import SpreadEngine
-from qlext._engines.spread.model import ModelPricer, Price
+from qlext._engines.spread.model import ModelPricer
 from qlext._errors import PricingError
 from qlext._market.asset import Process
 from qlext._market.sources import CurveLike
+from qlext.formulas._fourier.bound import Price
 from qlext.formulas._fourier.exact import ExactSpread, accepted_error
 from qlext.formulas._fourier.law import Law
 from qlext.formulas._fourier.mixture import GammaMixture

@@ -1,6 +1,7 @@
 """Spreads on lognormal legs, with each leg's vol read at its own forward."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -55,7 +56,7 @@ class Method(ABC):
     takes_columns = False  # whether it is quick on arrays, so that a book should stack its trades
 
     def __init_subclass__(cls) -> None:
-        disinherit(cls, Method, "one_value", ("takes_columns", "value", "derivatives", "error"))
+        disinherit(cls, Method, "one_value", ("takes_columns", "value", "near", "derivatives", "error"))
 
     @abstractmethod
     def one_value(
@@ -68,11 +69,16 @@ class Method(ABC):
             return self.one_value(*inputs)
         return np.vectorize(self.one_value, [float])(*inputs)
 
+    def near(self, inputs: Inputs) -> Callable[[Inputs], float]:
+        """`one_value` close to these inputs, or anything with the same first two derivatives."""
+        return lambda moved: self.one_value(*moved)
+
     def derivatives(self, inputs: Inputs, smiles: Smiles = FLAT) -> Derivatives:
-        """By differences of `one_value`. Each deviation moves along its smile as its forward moves."""
+        """By differences of `near`. Each deviation moves along its smile as its forward moves."""
+        near = self.near(inputs)
 
         def value(**moved: float) -> float:
-            return self.one_value(*inputs._replace(**moved))
+            return near(inputs._replace(**moved))
 
         def along_smiles(strike: float, f1: float, f2: float) -> float:
             move1, move2 = f1 - inputs.f1, f2 - inputs.f2

@@ -17,11 +17,11 @@ from qlext._market.sources import CurveLike
 from qlext._market.view import Market
 from qlext.formulas import _differences
 from qlext.formulas._arrays import Array, Numbers
+from qlext.formulas._fourier.bound import Price
 from qlext.formulas._fourier.exponent import snapshot
 from qlext.formulas._fourier.law import FREQUENCIES, Law
 from qlext.models import Lognormal, Model
 
-Price = Callable[[float, float, float], float]  # undiscounted, from the strike and the two weighted forwards
 # A difference's step is a fortieth of the law's width. If the characteristic function is still above exp(-12), about
 # 6e-6, at the matching frequency, the density has detail finer than that step. The level was chosen by experiment.
 _STEP_FREQUENCY, _NEGLIGIBLE_LOG_SIZE = 40.0, -12.0

@@ -22,6 +22,8 @@ from qlext.formulas._arrays import Array
 from qlext.formulas._fourier.gil_pelaez import GilPelaezInversion
 from qlext.formulas._fourier.law import NUMERAIRES, Law
 
+Price = Callable[[float, float, float], float]  # undiscounted, from the strike and the two forwards
+
 # The range of the search for the best bound. These are choices, not derived: any alpha and k give a valid bound, and
 # test_the_search_closes_most_of_a_wide_gap holds how good it is.
 _SEARCH_WIDTHS = 4.0  # how far the level may rise above the tangent's, in widths of X1 - alpha X2
@@ -36,6 +38,7 @@ class LowerBound(NamedTuple):
     value: float  # undiscounted
     alpha: float
     k: float
+    level: float
     swapped: bool  # whether alpha and k describe the opposite option on the swapped legs
     inversion: GilPelaezInversion
 
@@ -54,11 +57,11 @@ def _log_moment(law: Law, alpha: float) -> float:
     return logs[0, -1] if exists else math.inf
 
 
-def _standard(law: Law, strike: float, f1: float, f2: float, damping: float | None) -> LowerBound:
+def standard_call(law: Law, strike: float, f1: float, f2: float, damping: float | None) -> LowerBound:
     """The call's bound at alpha = F2 / (F2 + K) and k = ln(F2 + K)."""
     log_moment = _log_moment(law, f2 / (f2 + strike)) if f2 + strike > 0.0 else math.inf
     if log_moment == math.inf and strike < 0.0:
-        return _by_parity(_standard(law.swapped(), -strike, f2, f1, damping), strike, f1, f2)
+        return _by_parity(standard_call(law.swapped(), -strike, f2, f1, damping), strike, f1, f2)
     alpha = f2 / (f2 + strike)
     level = math.log((f2 + strike) / f1) - law.require_numbers(log_moment)
     inversion = GilPelaezInversion(law, (1.0, -alpha), level)
@@ -79,10 +82,12 @@ def _standard(law: Law, strike: float, f1: float, f2: float, damping: float | No
                 f"damping is {damping!r}, which spoils the price (by {miss:.1e}) through rounding or a moment "
                 f"that {law.name} lacks; leave it out, or use one nearer {chosen:.2g}"
             )
-    return LowerBound(value=value, alpha=alpha, k=math.log(f2 + strike), swapped=False, inversion=inversion)
+    return LowerBound(
+        value=value, alpha=alpha, k=math.log(f2 + strike), level=level, swapped=False, inversion=inversion
+    )
 
 
-def near(bound: LowerBound, law: Law, side: float) -> Callable[[float, float, float], float]:
+def near(bound: LowerBound, law: Law, side: float) -> Price:
     """The standard bound by strike and forwards, close to ``bound``'s market and on its nodes."""
     oriented_law = law.swapped() if bound.swapped else law
 
@@ -100,12 +105,12 @@ def near(bound: LowerBound, law: Law, side: float) -> Callable[[float, float, fl
         call = exercise_value(inversion.above(level), strike, f1, f2)
         if bound.swapped:  # that was the put
             call += parity
-        return _floored(call, parity, side)
+        return floored(call, parity, side)
 
     return value
 
 
-def _floored(call: float, parity: float, side: float) -> float:
+def floored(call: float, parity: float, side: float) -> float:
     """The call or the put, no lower than the value of never or always exercising. ``parity`` is F1 - F2 - K."""
     call = max(call, 0.0, parity)
     return call - parity if side < 0.0 else call
@@ -116,15 +121,21 @@ def _by_parity(swapped: LowerBound, strike: float, f1: float, f2: float) -> Lowe
     return swapped._replace(value=swapped.value + f1 - f2 - strike, swapped=True)
 
 
-def _optimal(law: Law, strike: float, f1: float, f2: float) -> LowerBound:
+def tangent_level(alpha: float, strike: float, f1: float, f2: float) -> float:
+    """The level of the true boundary's tangent with that slope. At a strike of 0 the slope is 1."""
+    of_strike = (1.0 - alpha) * math.log(strike / (1.0 - alpha)) if strike else 0.0
+    return alpha * math.log(f2 / alpha) + of_strike - math.log(f1)
+
+
+def best_call(law: Law, strike: float, f1: float, f2: float) -> LowerBound:
     """The call's best bound. The true boundary's slope lies in [0, 1] for K >= 0, so the best alpha does too."""
     if strike < 0.0:
-        return _by_parity(_optimal(law.swapped(), -strike, f2, f1), strike, f1, f2)
+        return _by_parity(best_call(law.swapped(), -strike, f2, f1), strike, f1, f2)
     found = []
 
     def minus_best_value(alpha: float) -> float:
         # Start from the true boundary's tangent of that slope; the best line cuts a little inside it.
-        tangent = alpha * math.log(f2 / alpha) + (1.0 - alpha) * math.log(strike / (1.0 - alpha)) - math.log(f1)
+        tangent = tangent_level(alpha, strike, f1, f2)
         inversion = GilPelaezInversion(law, (1.0, -alpha), tangent, margin=_SEARCH_WIDTHS)
         span = max(_SEARCH_WIDTHS * inversion.width, 1e-9)
         best = scipy.optimize.minimize_scalar(
@@ -135,7 +146,11 @@ def _optimal(law: Law, strike: float, f1: float, f2: float) -> LowerBound:
         )
         level = tangent + best.x * span
         k = level + math.log(f1) + _log_moment(law, alpha)
-        found.append(LowerBound(value=-float(best.fun), alpha=alpha, k=float(k), swapped=False, inversion=inversion))
+        found.append(
+            LowerBound(
+                value=-float(best.fun), alpha=alpha, k=float(k), level=float(level), swapped=False, inversion=inversion
+            )
+        )
         return best.fun
 
     def alpha_at(offset: float) -> float:
@@ -157,7 +172,7 @@ def lower_bound(
     law: Law, side: float, strike: float, f1: float, f2: float, damping: float | None, optimize: bool
 ) -> LowerBound:
     """The bound on a call or a put, floored at the value of never or always exercising."""
-    bound = _standard(law, strike, f1, f2, damping)
+    bound = standard_call(law, strike, f1, f2, damping)
     if optimize and strike != 0.0:  # at 0 the standard bound is exact
-        bound = max(bound, _optimal(law, strike, f1, f2), key=lambda candidate: candidate.value)
-    return bound._replace(value=_floored(bound.value, f1 - f2 - strike, side))
+        bound = max(bound, best_call(law, strike, f1, f2), key=lambda candidate: candidate.value)
+    return bound._replace(value=floored(bound.value, f1 - f2 - strike, side))

@@ -96,11 +96,16 @@ class GilPelaezInversion:
             )
         return edges, means
 
+    @property
+    def is_on_even_nodes(self) -> bool:
+        """Whether the trapezoid rule served. If not, the law is very sharp, or the outcome is certain."""
+        return self._filon is None and self.nodes > 0
+
     def like(self, law: Law, direction: Direction, level: float) -> "GilPelaezInversion":
         """An inversion close to this one, on the same nodes, which saves finding them."""
         if law is self._law and direction == self.direction and self._certain is None:
             return self
-        if self._filon is not None or not self.nodes:
+        if not self.is_on_even_nodes:
             return GilPelaezInversion(law, direction, level)
         other = copy.copy(self)
         other._law, other.direction, other.level = law, direction, level
