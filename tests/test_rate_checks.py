@@ -12,7 +12,7 @@ from test_swap_rates import Market, eur
 import qlext
 from qlext._engines.rates import digital_cap
 from qlext._instruments import range_accrual
-from qlext._market import correlation, coupons, optionlets, overnight, rate_indexes, sources, swaptions
+from qlext._market import correlation, coupons, optionlets, overnight, rate_indexes, sources, swap_rates, swaptions
 from qlext._validation.rates import simulated_spread
 from qlext._validation.rates.routes import rate_routes
 from qlext._validation.report import judge
@@ -91,7 +91,7 @@ def dated_correlation(monkeypatch):
 
 
 def scale_adjustment(monkeypatch, factor):
-    for owner, name in ((digital_cap, "timing_adjustment"), (swaptions, "convexity_adjustment")):
+    for owner, name in ((digital_cap, "timing_adjustment"), (swap_rates, "convexity_adjustment")):
         distort(monkeypatch, owner, name, lambda found: tuple(factor * part for part in found))
 
 

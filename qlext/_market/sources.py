@@ -68,13 +68,14 @@ def _is_actual_365(time: float, a_day_later: float) -> bool:
 
 
 class Handled:
-    def __init__(self, handle: ql.QuoteHandle | ql.YieldTermStructureHandle) -> None:
-        self.handle = handle
+    def __init__(self, handle: ql.QuoteHandle | ql.YieldTermStructureHandle, given: object = None) -> None:
+        """``given`` is what the handle was made from, so that handles made for one object have one key."""
+        self.handle, self._given = handle, handle if given is None else given
         self.unwrapped = wheel.unwrap(handle)
 
     @functools.cached_property
     def key(self) -> Hashable:
-        return wheel.address(self.handle)
+        return wheel.address(self._given)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Handled) and other.key == self.key
@@ -101,7 +102,7 @@ class Parameter:
         if isinstance(value, numbers.Real):
             self.constant = real(name, value, low, high)
         elif isinstance(value, ql.Quote | ql.QuoteHandle):
-            self.quote = Quote(as_handle(name, value, ql.Quote, ql.QuoteHandle))
+            self.quote = Quote(as_handle(name, value, ql.Quote, ql.QuoteHandle), value)
         else:
             raise wrong_type(name, value, f"a number, a ql.Quote or a ql.QuoteHandle{or_else}")
 
@@ -200,7 +201,7 @@ class TermStructure(Handled):
 class Curve(TermStructure, handle_class=ql.YieldTermStructureHandle):
     @classmethod
     def argument(cls, name: str, value: CurveLike) -> "Curve":
-        return cls(as_handle(name, value, ql.YieldTermStructure, ql.YieldTermStructureHandle))
+        return cls(as_handle(name, value, ql.YieldTermStructure, ql.YieldTermStructureHandle), value)
 
     def is_linked(self) -> bool:
         return _is_linked(self.unwrapped)

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import QuantLib as ql
@@ -16,7 +17,7 @@ from qlext._market.sections import section_kind
 from qlext._market.smile import Smile
 from qlext._market.sources import TermStructure, as_handle, unreadable_vol
 from qlext.formulas._arrays import Array
-from qlext.formulas._convexity import convexity_adjustment
+from qlext.formulas._convexity import SwapLoadings
 
 SwaptionHandle: TypeAlias = ql.SwaptionVolatilityStructureHandle
 SwaptionLike: TypeAlias = ql.SwaptionVolatilityStructure | SwaptionHandle
@@ -25,6 +26,15 @@ _vol = wheel.method(ql.SmileSection, "volatility")
 _time = wheel.method(ql.SmileSection, "exerciseTime")
 _low = wheel.method(ql.SmileSection, "minStrike")
 _high = wheel.method(ql.SmileSection, "maxStrike")
+
+
+def _sound_vols(sections: Iterable[wheel.Unwrapped], strikes: list[float]) -> Array | None:
+    """None if any is not, and they must be read again one by one to say what is wrong."""
+    try:
+        found = np.fromiter(map(_vol, sections, strikes), float)
+    except RuntimeError:
+        return None
+    return found if found.min() >= 0.0 and found.max() < math.inf else None
 
 
 class SwaptionSmile(NamedTuple):
@@ -37,10 +47,12 @@ class SwaptionSmile(NamedTuple):
     shift: float
     low: float
     high: float
+    kept: dict[object, Any]  # what has been read from it, for other trades to find
 
     def vol(self, strike: float) -> float:
+        inside = self.low if strike < self.low else self.high if strike > self.high else strike
         try:
-            found = _vol(self.unwrapped, min(max(strike, self.low), self.high))
+            found = _vol(self.unwrapped, inside)
         except RuntimeError as error:
             raise unreadable_vol(self.day, strike, error) from None
         if not 0.0 <= found < math.inf:
@@ -49,21 +61,34 @@ class SwaptionSmile(NamedTuple):
 
     def vols(self, strikes: Array) -> Array:
         inside = strikes.clip(self.low, self.high).tolist()
-        try:
-            found = np.fromiter(map(_vol, itertools.repeat(self.unwrapped), inside), float)
-            if found.min() >= 0.0 and found.max() < math.inf:
-                return found
-        except RuntimeError:
-            pass
-        return np.array(list(map(self.vol, inside)))  # says what is wrong
+        found = _sound_vols(itertools.repeat(self.unwrapped), inside)
+        return np.array(list(map(self.vol, inside))) if found is None else found
 
     def smile(self) -> Smile:
         return Smile(self.vol, self.time, self.normal, self.shift, self.low, self.high)
 
 
+class SwaptionSmiles:
+    """Several, by column."""
+
+    def __init__(self, smiles: Sequence[SwaptionSmile]) -> None:
+        self.each = smiles
+        self._unwrapped, _, time, normal, shift, low, high, _ = zip(*smiles, strict=True) if smiles else [()] * 8
+        self.time, self.shift, self.low, self.high = (np.array(column, float) for column in (time, shift, low, high))
+        self.normal = all(normal)
+
+    def vols(self, which: Array, strikes: Array) -> Array:
+        """One from each of those smiles."""
+        inside, rows = strikes.clip(self.low[which], self.high[which]).tolist(), which.tolist()
+        found = _sound_vols(map(self._unwrapped.__getitem__, rows), inside)
+        if found is None:
+            return np.array([self.each[row].vol(strike) for row, strike in zip(rows, inside, strict=True)])
+        return found
+
+
 class Swaptions(TermStructure, handle_class=SwaptionHandle):
     def __init__(self, value: SwaptionLike) -> None:
-        super().__init__(as_handle("volatility", value, ql.SwaptionVolatilityStructure, SwaptionHandle))
+        super().__init__(as_handle("volatility", value, ql.SwaptionVolatilityStructure, SwaptionHandle), value)
 
     def first_uncertain(self) -> int:
         """The first day with any variance. 30/360 puts no time between the 30th and the 31st."""
@@ -100,6 +125,7 @@ class Swaptions(TermStructure, handle_class=SwaptionHandle):
             shift=shift,
             low=_low(unwrapped),
             high=_high(unwrapped),
+            kept={},
         )
 
     def _years(self, starts: Array, ends: Array) -> Array:
@@ -110,16 +136,17 @@ class Swaptions(TermStructure, handle_class=SwaptionHandle):
             year_fractions(self.handle.dayCounter(), starts.ravel().tolist(), ends.ravel().tolist()), ends.shape
         )
 
-    def convexity_adjustments(
-        self, index: SwapIndex, fixing: Array, payment: Array, forward: Array, reversion: float
-    ) -> tuple[Array, Array]:
-        """Each fixing's c, and its slope in the forward. Shorter fixed legs are padded with empty coupons."""
+    def loadings(self, fixing: Array, payment: Array, reversion: float) -> Array:
+        """The G of `SwapLoadings`."""
+        years = self._years(fixing, payment)
+        return years * scipy.special.exprel(-reversion * years)
+
+    def swap_loadings(self, index: SwapIndex, fixing: Array, reversion: float) -> SwapLoadings:
+        """Shorter fixed legs are padded with empty coupons."""
         legs = list(map(index.fixed_leg, fixing.tolist()))
         longest = max(len(leg.payments) for leg in legs)
         days = np.array([leg.payments[:1] * (longest - len(leg.payments)) + leg.payments for leg in legs])
         accruals = np.array([[0.0] * (longest - len(leg.accruals)) + leg.accruals for leg in legs])
         distinct, where = np.unique(days, return_inverse=True)
         discounts = index.curve().discounts(distinct)[where.reshape(days.shape)]
-        years = self._years(fixing[:, None], np.column_stack([days, payment]))
-        loadings = years * scipy.special.exprel(-reversion * years)
-        return convexity_adjustment(forward, accruals, discounts, loadings[:, :-1], loadings[:, -1])
+        return SwapLoadings.of(accruals, discounts, self.loadings(fixing[:, None], days, reversion))

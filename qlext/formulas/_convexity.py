@@ -119,16 +119,25 @@ def timing_adjustment(share: Numbers, accrual: Numbers, forward: Numbers) -> tup
     return share * in_arrears, -share * in_arrears * in_arrears
 
 
-def convexity_adjustment(
-    forward: Array, accruals: Array, discounts: Array, loadings: Array, payment_loading: Array
-) -> tuple[Array, Array]:
-    """A swap rate's c under the linear terminal swap rate model, and its slope in the forward.
+class SwapLoadings(NamedTuple):
+    """What a swap's fixed leg contributes to its convexity adjustment, whenever its rate is paid.
 
-    Each row of the tables is one swap's fixed leg, padded at the start. A date's loading on the Gaussian short rate is
-    G = (1 - exp(-kappa t)) / kappa, for its time t from the fixing.
+    A date's loading on the Gaussian short rate is G = (1 - exp(-kappa t)) / kappa, for its time t from the fixing.
     """
-    annuity = (accruals * discounts).sum(axis=1)
-    annuity_loading = (accruals * discounts * loadings).sum(axis=1)
-    rate_loading = discounts[:, -1] * loadings[:, -1] + forward * annuity_loading  # the swap rate's, times the annuity
-    adjustment = (annuity_loading - annuity * payment_loading) / rate_loading
-    return adjustment, -adjustment * annuity_loading / rate_loading
+
+    annuity: Array
+    of_annuity: Array  # the sum of accrual x discount x G
+    of_last_payment: Array  # its discount x G
+
+    @classmethod
+    def of(cls, accruals: Array, discounts: Array, loadings: Array) -> "SwapLoadings":
+        """Each row of the tables is one swap's fixed leg, padded at the start."""
+        flows = accruals * discounts
+        return cls(flows.sum(axis=1), (flows * loadings).sum(axis=1), discounts[:, -1] * loadings[:, -1])
+
+
+def convexity_adjustment(forward: Array, swaps: SwapLoadings, payment_loading: Array) -> tuple[Array, Array]:
+    """A swap rate's c under the linear terminal swap rate model, and its slope in the forward."""
+    rate_loading = swaps.of_last_payment + forward * swaps.of_annuity  # the swap rate's, times the annuity
+    adjustment = (swaps.of_annuity - swaps.annuity * payment_loading) / rate_loading
+    return adjustment, -adjustment * swaps.of_annuity / rate_loading

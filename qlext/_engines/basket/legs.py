@@ -90,7 +90,8 @@ class BasketLegs:
     @functools.cached_property
     def key(self) -> Hashable:
         """The same for legs that are read from the same objects."""
-        assets = tuple(asset.key for curve in self.curves for asset in curve.assets)
+        listed = (asset for curve in self.curves for asset in curve.assets)
+        assets = tuple((asset.quote.key, asset.dividends.key, asset.rates.key, asset.surface.key) for asset in listed)
         return self._keys, assets, self.correlation.key, self.contract_decay, self._discounting.key
 
     def check(self, terms: OptionTerms, engine: str) -> None:

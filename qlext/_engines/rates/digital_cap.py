@@ -37,6 +37,7 @@ class _CapletSmile(NamedTuple):
     vol: Callable[[float], float]
     low: float
     high: float
+    kept: dict[object, Any]
 
     def vols(self, strikes: Array) -> Array:
         return np.array(list(map(self.vol, strikes.tolist())))
@@ -91,7 +92,9 @@ class CapPricer(RatePricer):
         share_paid_early = (end - options.payment) / (end - start)
         return forward, *timing_adjustment(share_paid_early * (time > 0.0), accrual, forward)
 
-    def read_options(self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market) -> RateOptions:
+    def read_options(
+        self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market, risk: bool
+    ) -> RateOptions:
         now = today()
         normal, shift = self.vols.kind()
         windows = index_windows(indexes[0].native, options.fixing) if leg is None else coupon_windows(leg)
@@ -118,7 +121,7 @@ class CapPricer(RatePricer):
             strike = options.strike.item(i)
             if smile.is_uncertain(strike):
                 low, high = min(low, strike), max(high, strike)
-            return _CapletSmile(smile.vol, low, high)
+            return _CapletSmile(smile.vol, low, high, kept={})
 
         return read_rate_options(options, rates, point, smile_of, bounds=None, clips=self.policy == "clip")
 
@@ -127,7 +130,7 @@ class CapPricer(RatePricer):
 
     def read(self, trades: RateTerms, market: Market, risk: bool = False) -> RateCoupons:
         self.refuse_rate_shock(market)
-        return self.single_rate(trades, market)
+        return self.single_rate(trades, market, risk)
 
     def details(self, terms: RateTerms, record: RateCoupons) -> dict[str, Any]:
         normal, shift = self.vols.kind()

@@ -19,14 +19,7 @@ from qlext._engines.rates.coupons import AdjustedRates, RateCoupons
 from qlext._engines.rates.options import FORWARD_STEP, RateOptions
 from qlext._engines.rates.pricer import RatePricer, is_forecast, require_above_shift, require_valid_vol_shock
 from qlext._engines.rates.rate_spread import FIXED, SampledSmiles, SpreadCoupons
-from qlext._engines.rates.reading import (
-    RateBounds,
-    at_the_money,
-    bounds_for,
-    read_last_quotes,
-    read_rate_options,
-    vols_within_quotes,
-)
+from qlext._engines.rates.reading import RateBounds, read_last_quotes, read_rate_options, whole_smile
 from qlext._errors import ArbitragePolicy, PricingError, RefusedError
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupons
@@ -35,10 +28,10 @@ from qlext._market.coupons import Leg
 from qlext._market.rate_indexes import SpreadIndex, SwapIndex
 from qlext._market.smile import Slope, Smile, SmilePoint
 from qlext._market.sources import CurveLike, Parameter, QuoteLike
-from qlext._market.swaptions import SwaptionLike, Swaptions, SwaptionSmile
+from qlext._market.swap_rates import SwapRate
+from qlext._market.swaptions import SwaptionLike, Swaptions, SwaptionSmile, SwaptionSmiles
 from qlext._market.view import Market
 from qlext.formulas._arrays import Array
-from qlext.formulas._copula.rates import strike_grid
 
 _MOST_REVERSION = 10.0  # a year; a larger one is taken for a mistake
 _CORRELATION_NOISE = 1e-12  # of the coupons' amounts: a change in value that is only rounding
@@ -86,81 +79,75 @@ class _TsrPricer(RatePricer):
         return [*super().shockable(), *(("correlation", quote.handle) for quote in quotes)]
 
     def _rates(
-        self, indexes: Sequence[SwapIndex], which: Array, fixing: Array, payment: Array
-    ) -> tuple[AdjustedRates, dict[int, SwaptionSmile]]:
-        """Each fixing's rate, on ``which`` of the indexes it names, and the smiles of those that have yet to fix."""
+        self, indexes: Sequence[SwapIndex], which: Array, fixing: Array, payment: Array, market: Market
+    ) -> tuple[AdjustedRates, dict[int, SwaptionSmile], SwaptionSmiles]:
+        """Each fixing's rate, on ``which`` of the indexes it names.
+
+        Then come the smiles of those that have yet to fix: by their places, and in that order by column.
+        """
         forward, adjustment, adjustment_slope, time, shift = np.zeros((5, len(fixing)))
         is_unfixed = fixing >= self._vols.first_uncertain()
-        smiles: dict[int, SwaptionSmile] = {}
+        by_place: dict[int, SwaptionSmile] = {}
         for number, index in enumerate(indexes):
-            is_own = which == number
-            forward[is_own] = index.rates(fixing[is_own])
-            unfixed = np.flatnonzero(is_own & is_unfixed)
-            if len(unfixed):
-                adjustment[unfixed], adjustment_slope[unfixed] = self._vols.convexity_adjustments(
-                    index, fixing[unfixed], payment[unfixed], forward[unfixed], self._reversion.value()
+            rate, is_own = SwapRate.of(index, self._vols, market), which == number
+            forward[is_own] = rate.forwards(fixing[is_own])
+            if len(unfixed := np.flatnonzero(is_own & is_unfixed)):
+                adjustment[unfixed], adjustment_slope[unfixed] = rate.convexity_adjustments(
+                    fixing[unfixed], payment[unfixed], self._reversion.value()
                 )
-            smile_on = functools.cache(functools.partial(self._vols.section, index))
-            for i, day in zip(unfixed.tolist(), fixing[unfixed].tolist(), strict=True):
-                smiles[i] = smile = smile_on(day)
-                time[i] = smile.time
-                shift[i] = smile.shift
-        normal = all(smile.normal for smile in smiles.values())
-        require_above_shift(fixing, forward, time, normal, shift)
+                by_place.update(zip(unfixed.tolist(), rate.smiles(fixing[unfixed]), strict=True))
+        smiles, unfixed = SwaptionSmiles(list(by_place.values())), np.fromiter(by_place, int)
+        time[unfixed], shift[unfixed] = smiles.time, smiles.shift
+        require_above_shift(fixing, forward, time, smiles.normal, shift)
         rates = AdjustedRates(
             forward=forward,
             is_forecast=is_forecast(indexes, which, fixing),
             adjustment=adjustment,
             adjustment_slope=adjustment_slope,
             root_time=np.sqrt(time),
-            normal=normal,
+            normal=smiles.normal,
             shift=shift,
         )
-        return rates, smiles
+        return rates, by_place, smiles
 
-    def _points(
-        self, sections: dict[int, SwaptionSmile], rates: AdjustedRates, strikes: Array, scales: Array
-    ) -> SmilePoint:
+    def _points(self, smiles: SwaptionSmiles, unfixed: Array, strikes: Array, scales: Array) -> SmilePoint:
         """All at once, and then one by one any whose step may cross its last quote, or that may need no vol."""
         found = np.zeros((len(SmilePoint._fields), len(strikes)))
-        unfixed = np.array(list(sections), int)
-        low, high = np.array([(section.low, section.high) for section in sections.values()]).reshape(-1, 2).T
-        floor = -np.inf if rates.normal else -rates.shift[unfixed]
-        margin = (self.rule.step or FORWARD_STEP) * abs(scales[unfixed])
-        room = np.minimum(
-            np.minimum(abs(strikes[unfixed] - low), abs(strikes[unfixed] - high)), strikes[unfixed] - floor
-        )
-        has_room = room > margin
-        at_once = unfixed[has_room]
-        if len(at_once):
-            read = [sections[i].vol for i in at_once.tolist()]
-
-            def vols(at: Array) -> Array:
-                return np.array([vol(strike) for vol, strike in zip(read, at.tolist(), strict=True)])
-
-            smiles = Smile(vols, rates.root_time[at_once] ** 2, rates.normal, rates.shift[at_once])
-            found[:, at_once] = self.rule.read_many(
-                smiles, lambda i: sections[at_once[i]].smile(), strikes[at_once], scales[at_once]
+        strikes, scales = strikes[unfixed], scales[unfixed]
+        floor = -np.inf if smiles.normal else -smiles.shift
+        room = np.minimum(np.minimum(abs(strikes - smiles.low), abs(strikes - smiles.high)), strikes - floor)
+        has_room = room > (self.rule.step or FORWARD_STEP) * abs(scales)
+        if len(at_once := np.flatnonzero(has_room)):
+            vols = functools.partial(smiles.vols, at_once)
+            many = Smile(vols, smiles.time[at_once], smiles.normal, smiles.shift[at_once])
+            found[:, unfixed[at_once]] = self.rule.read_many(
+                many, lambda i: smiles.each[at_once[i]].smile(), strikes[at_once], scales[at_once]
             )
-        for i in unfixed[~has_room].tolist():
-            found[:, i] = self.rule.read(sections[i].smile(), strikes.item(i), scales.item(i))
+        for i in np.flatnonzero(~has_room).tolist():
+            found[:, unfixed[i]] = self.rule.read(smiles.each[i].smile(), strikes.item(i), scales.item(i))
         vol, slope, step, collapsed = found
         return SmilePoint(vol=vol, slope=slope, step=step, collapsed=collapsed > 0.0)
 
-    def read_options(self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market) -> RateOptions:
+    def forwards(self, index: Any, fixing: Array, market: Market) -> Array:
+        return SwapRate.of(index, self._vols, market).forwards(fixing)
+
+    def read_options(
+        self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market, risk: bool
+    ) -> RateOptions:
         """A swaption smile is quoted about the forward, and so moves with it."""
-        rates, sections = self._rates(indexes, options.index_number, options.fixing, options.payment)
-        point = self._points(sections, rates, options.strike, options.per_gearing)
+        rates, by_place, smiles = self._rates(indexes, options.index_number, options.fixing, options.payment, market)
+        unfixed = np.fromiter(by_place, int)
+        point = self._points(smiles, unfixed, options.strike, options.per_gearing)
         slid_points = {
-            move: self._points(sections, rates, options.strike - move, options.per_gearing)
-            for move in (-FORWARD_STEP, FORWARD_STEP)
+            move: self._points(smiles, unfixed, options.strike - move, options.per_gearing)
+            for move in ((-FORWARD_STEP, FORWARD_STEP) if risk else ())
         }
         require_valid_vol_shock(
             market, self._vols.handle, point.vol, rates.root_time * (point.step > 0.0), options.fixing, rates.normal
         )
         clips = self.policy == "clip"
         return read_rate_options(
-            options, rates, point, sections.__getitem__, bounds=self._bounds, clips=clips, slid_points=slid_points
+            options, rates, point, by_place.__getitem__, bounds=self._bounds, clips=clips, slid_points=slid_points
         )
 
     def vol_handle(self) -> object:
@@ -170,25 +157,16 @@ class _TsrPricer(RatePricer):
         self, indexes: list[SwapIndex], which: Array, fixing: Array, payment: Array, market: Market
     ) -> SampledSmiles:
         """One rate of a spread, on strikes out to the wider of the default bounds and the user's."""
-        rates, smiles = self._rates(indexes, which, fixing, payment)
-        strikes, vols, at_the_money_vols, bounds = [], [], [], []
-        for i, forward in enumerate(rates.forward.tolist()):
-            smile = smiles[i]
-            vol, centre = at_the_money(rates, i, smile)
-            default_low, default_high = bounds_for(None, smile.normal, smile.shift, forward)
-            low, high = bounds_for(self._bounds, smile.normal, smile.shift, forward)
-            grid = strike_grid(centre, min(default_low, low), max(default_high, high))
-            strikes.append(grid)
-            vols.append(vols_within_quotes(smile, grid))
-            at_the_money_vols.append(vol)
-            bounds.append((low, high))
+        rates, by_place, _ = self._rates(indexes, which, fixing, payment, market)
+        rows = [whole_smile(rates, i, by_place[i], self._bounds) for i in range(len(fixing))]
+        strikes, vols, at_the_money, bounds = map(np.array, zip(*rows, strict=True))
         sampled = SampledSmiles(
             rates=rates,
-            strikes=np.array(strikes),
-            vols=np.array(vols),
-            at_the_money=np.array(at_the_money_vols),
-            last_quotes=read_last_quotes(rates, smiles),
-            bounds=np.array(bounds),
+            strikes=strikes,
+            vols=vols,
+            at_the_money=at_the_money,
+            last_quotes=read_last_quotes(rates, by_place),
+            bounds=bounds,
             floors_mean=self.policy == "clip",
         )
         lowest_vols = sampled.vols.min(axis=1)
@@ -199,9 +177,10 @@ class _TsrPricer(RatePricer):
         """An entry for each fixing, and under shocks a row for each scenario."""
         if self._correlation is None:
             raise PricingError("correlation is None; a spread of swap rates needs one")
-        quoted = [market.quoted_correlation(self._correlation, day) for day in fixing.tolist()]
+        days, where = np.unique(fixing if self._correlation.is_dated else 0 * fixing, return_inverse=True)
+        quoted = [market.quoted_correlation(self._correlation, day) for day in days.tolist()]
         no_columns = np.zeros((*market.shape, 0))  # gives the shape where all has fixed
-        return market.correlation(np.hstack([no_columns, *quoted]), self._correlation.constant)
+        return market.correlation(np.hstack([no_columns, *quoted])[..., where], self._correlation.constant)
 
     def _spread(self, indexes: Any, unpaid: UnpaidCoupons, market: Market) -> SpreadCoupons:
         options = unpaid.options
@@ -213,8 +192,9 @@ class _TsrPricer(RatePricer):
         observation[is_unfixed] = numbers.ravel()
         gearings = np.array([index.gearings for index in indexes])[which]
         forward = np.zeros(len(is_unfixed))
-        for i in np.flatnonzero(~is_unfixed).tolist():
-            forward[i] = indexes[options.index_number[i]].rates(options.fixing[i : i + 1]).item()
+        for number, index in enumerate(indexes):
+            if len(fixed := np.flatnonzero(~is_unfixed & (options.index_number == number))):
+                forward[fixed] = index.rates(options.fixing[fixed])
         legs = []
         if len(observations):
             legs = [
@@ -240,7 +220,7 @@ class _TsrPricer(RatePricer):
         with np.errstate(under="ignore"):
             if isinstance(trades.indexes[0], SpreadIndex):
                 return self._spread(trades.indexes, self.unpaid(trades), market)
-            return self.single_rate(trades, market)
+            return self.single_rate(trades, market, risk)
 
     def by_correlation(self, terms: RateTerms) -> ByCorrelation:
         record = self.record(terms)

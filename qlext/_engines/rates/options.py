@@ -73,7 +73,7 @@ class RateOptions:
     options: FixingOptions
     rates: AdjustedRates
     point: SmilePoint
-    slid_points: dict[float, SmilePoint] | None  # by the forwards' move, if the smiles move with them
+    slid_points: dict[float, SmilePoint] | None  # by the forwards' move, for Greeks, if the smiles move with them
     clips: bool
     has_default_bounds: bool
     last_quotes: Sequence[LastQuotes] = ()

@@ -19,7 +19,7 @@ from qlext._market.dates import date_of, iso, today
 from qlext._market.rate_indexes import RateIndex
 from qlext._market.smile import SlopeRule
 from qlext._market.sources import Curve, CurveLike
-from qlext._market.view import Market
+from qlext._market.view import Market, SharedMarket
 from qlext.formulas._arrays import Array, any_of
 
 
@@ -105,27 +105,34 @@ class RatePricer(Pricer[RateTerms, RateTerms, Any]):
     def vol_handle(self) -> object:
         """What a vol shock names."""
 
+    def forwards(self, index: Any, fixing: Array, market: Market) -> Array:
+        return index.rates(fixing)
+
     @abstractmethod
-    def read_options(self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market) -> RateOptions:
+    def read_options(
+        self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market, risk: bool
+    ) -> RateOptions:
         """Options on single rates: on the own rates of ``leg``, one for each coupon, or else on the indexes."""
 
-    def single_rate(self, terms: RateTerms, market: Market) -> RateCoupons:
+    def single_rate(self, terms: RateTerms, market: Market, risk: bool) -> RateCoupons:
         unpaid = self.unpaid(terms)
         record = SingleRateCoupons(
-            on_rates=self.read_options(terms.indexes, unpaid.options, unpaid.leg, market),
+            on_rates=self.read_options(terms.indexes, unpaid.options, unpaid.leg, market, risk),
             coupons=self.discounted(unpaid),
             options=unpaid.options,
             policy=self.policy,
             vol_shift=market.shift("vol", self.vol_handle()),
         )
-        return record if terms.floating is None else self._floating(record, terms, terms.floating, market)
+        return record if terms.floating is None else self._floating(record, terms, terms.floating, market, risk)
 
-    def _floating(self, days: SingleRateCoupons, terms: RateTerms, own: RateTerms, market: Market) -> FloatingRange:
+    def _floating(
+        self, days: SingleRateCoupons, terms: RateTerms, own: RateTerms, market: Market, risk: bool
+    ) -> FloatingRange:
         unpaid = self.unpaid(own)
         assert unpaid.leg is not None
-        forward = terms.indexes[0].rates(unpaid.options.fixing)
+        forward = self.forwards(terms.indexes[0], unpaid.options.fixing, market)
         own_calls, own_puts = (
-            self.read_options(own.indexes, plain_options(unpaid.options, side, forward), unpaid.leg, market)
+            self.read_options(own.indexes, plain_options(unpaid.options, side, forward), unpaid.leg, market, risk)
             for side in (1.0, -1.0)
         )
         with_beta = np.flatnonzero(own_calls.rates.root_time[days.options.coupon])
@@ -141,8 +148,12 @@ class RatePricer(Pricer[RateTerms, RateTerms, Any]):
             own_calls=own_calls,
             own_puts=own_puts,
             with_beta=with_beta,
-            observed=self.read_options(terms.indexes, observed, None, market),
+            observed=self.read_options(terms.indexes, observed, None, market, risk),
         )
+
+    def record(self, terms: RateTerms, risk: bool = False) -> Any:
+        """One trade's price reads what its Greeks need too, which is little more, so that they see the same market."""
+        return self.read(terms, SharedMarket(), risk=True)
 
     def with_risk(self, terms: RateTerms, reading: Any) -> Any:
         return self.record_of(terms, reading)

@@ -7,7 +7,7 @@ a digital, the rate is just taken not to go there.
 import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from qlext._instruments.rate_terms import FixingOptions
 from qlext._market.smile import RELATIVE_STEP, SmilePoint
 from qlext.formulas._arrays import Array, any_of
 from qlext.formulas._convexity import BlackInputs, cutoff_rate, tail_nodes
+from qlext.formulas._copula.rates import strike_grid
 from qlext.formulas._rate_smiles import LastQuotes
 
 RateBounds = tuple[float, float]
@@ -38,8 +39,13 @@ _NO_LAST_QUOTE = 1e3  # a smile whose strikes go on to this rate has no wing
 
 
 class QuotedSmile(Protocol):
-    """One fixing's vols, from the strike ``low`` to ``high``."""
+    """One fixing's vols, from the strike ``low`` to ``high``.
 
+    What is read from it whatever the option is ``kept`` with it, and so serves each trade that has the same smile.
+    """
+
+    @property
+    def kept(self) -> dict[object, Any]: ...
     @property
     def low(self) -> float: ...
     @property
@@ -64,7 +70,8 @@ def bounds_for(given: RateBounds | None, normal: bool, shift: float, forward: fl
 
 
 def _vol_within_quotes(smile: QuotedSmile, strike: float) -> float:
-    return smile.vol(min(max(strike, smile.low), smile.high))
+    low, high = smile.low, smile.high
+    return smile.vol(low if strike < low else high if strike > high else strike)
 
 
 def _vol_or_zero(smile: QuotedSmile, strike: float) -> float:
@@ -88,23 +95,41 @@ def at_the_money(rates: AdjustedRates, i: int, smile: QuotedSmile) -> tuple[floa
     return vol, BlackInputs(forward=forward, std_dev=std_dev, normal=rates.normal, shift=rates.shift.item(i))
 
 
+def whole_smile(
+    rates: AdjustedRates, i: int, smile: QuotedSmile, bounds: RateBounds | None
+) -> tuple[Array, Array, float, RateBounds]:
+    """Strikes out to the wider of the default bounds and the user's, their vols, that at the money, and the bounds."""
+    if (key := (whole_smile, bounds)) not in smile.kept:
+        vol, centre = at_the_money(rates, i, smile)
+        default_low, default_high = bounds_for(None, centre.normal, centre.shift, centre.forward)
+        low, high = bounds_for(bounds, centre.normal, centre.shift, centre.forward)
+        grid = strike_grid(centre, min(default_low, low), max(default_high, high))
+        smile.kept[key] = grid, vols_within_quotes(smile, grid), vol, (low, high)
+    return smile.kept[key]
+
+
+def _last_quote(rates: AdjustedRates, i: int, smile: QuotedSmile, side: float) -> tuple[float, float, float]:
+    """The strike, which is infinite if there is none, the vol, and the slope on the quoted side."""
+    strike, floor = smile.high if side > 0.0 else smile.low, -math.inf if rates.normal else -rates.shift.item(i)
+    if abs(strike) < _NO_LAST_QUOTE and strike > floor and rates.root_time[i]:
+        inward = -side * RELATIVE_STEP * min(smile.high - smile.low, strike - floor, _UPPER_BOUND / 100.0)
+        with contextlib.suppress(PricingError):
+            vol, inner_vol = smile.vol(strike), smile.vol(strike + inward)
+            return strike, vol, (inner_vol - vol) / inward if inward else 0.0
+    return side * math.inf, 0.0, 0.0
+
+
 def read_last_quotes(rates: AdjustedRates, smiles: Mapping[int, QuotedSmile]) -> Sequence[LastQuotes]:
-    """Below and above, where any of these rates' ``smiles`` ends. Each slope is the one on the quoted side."""
-    found = []
-    for side in (-1.0, 1.0):
-        count = len(rates.forward)
-        last = LastQuotes(side, strike=np.full(count, side * math.inf), vol=np.zeros(count), slope=np.zeros(count))
-        for i, smile in smiles.items():
-            strike, floor = smile.high if side > 0.0 else smile.low, -math.inf if rates.normal else -rates.shift.item(i)
-            if abs(strike) < _NO_LAST_QUOTE and strike > floor and rates.root_time[i]:
-                inward = -side * RELATIVE_STEP * min(smile.high - smile.low, strike - floor, _UPPER_BOUND / 100.0)
-                with contextlib.suppress(PricingError):
-                    vol, inner_vol = smile.vol(strike), smile.vol(strike + inward)
-                    last.strike[i], last.vol[i] = strike, vol
-                    last.slope[i] = (inner_vol - vol) / inward if inward else 0.0
-        if np.isfinite(last.strike).any():
-            found.append(last)
-    return found
+    """Below and above, where any of these rates' ``smiles`` ends."""
+    read: list[float] = []
+    for i, smile in smiles.items():
+        if (both := smile.kept.get(_last_quote)) is None:
+            both = smile.kept[_last_quote] = _last_quote(rates, i, smile, -1.0) + _last_quote(rates, i, smile, 1.0)
+        read += both
+    table = np.tile([-math.inf, 0.0, 0.0, math.inf, 0.0, 0.0], (len(rates.forward), 1))
+    table[list(smiles)] = np.reshape(read, (-1, 6))
+    below, above = table.T.copy().reshape(2, 3, -1)
+    return [last for last in (LastQuotes(-1.0, *below), LastQuotes(1.0, *above)) if np.isfinite(last.strike).any()]
 
 
 class _Reader:
@@ -114,26 +139,28 @@ class _Reader:
         self._options, self._rates, self._smile_of = options, rates, smile_of
         self.smiles: dict[int, QuotedSmile] = {}  # those that have been read
 
-    def smile(self, i: int) -> QuotedSmile:
-        if i not in self.smiles:
-            self.smiles[i] = self._smile_of(i)
-        return self.smiles[i]
+    def each(self, which: Array) -> list[QuotedSmile]:
+        listed = which.tolist()
+        unread = [i for i in listed if i not in self.smiles]
+        self.smiles.update(zip(unread, map(self._smile_of, unread), strict=True))
+        return list(map(self.smiles.__getitem__, listed))
 
     def tails(self, chosen: Array, starts: Array, slopes: Array, bounds: RateBounds | None) -> Tails | None:
         rows = []
-        for i in np.flatnonzero(chosen).tolist():
-            _, centre = at_the_money(self._rates, i, self.smile(i))
+        which = np.flatnonzero(chosen)
+        for i, smile in zip(which.tolist(), self.each(which), strict=True):
+            _, centre = at_the_money(self._rates, i, smile)
             low, high = bounds_for(bounds, centre.normal, centre.shift, centre.forward)
             nodes, weights = tail_nodes(centre, self._options.side[i], starts[i], low, high, self._options.is_rough)
-            rows.append((nodes, weights, vols_within_quotes(self.smile(i), nodes)))
+            rows.append((nodes, weights, vols_within_quotes(smile, nodes)))
         if not rows:
             return None
         nodes, weights, vols = (np.array(column).T for column in zip(*rows, strict=True))
-        return Tails(SmileSamples(np.flatnonzero(chosen), nodes, vols), weights, starts[chosen], slopes[chosen])
+        return Tails(SmileSamples(which, nodes, vols), weights, starts[chosen], slopes[chosen])
 
     def cutoffs(self, chosen: Array, rate: Array) -> SmileSamples | None:
         which = np.flatnonzero(chosen)
-        vols = [_vol_or_zero(self.smile(i), rate.item(i)) for i in which.tolist()]
+        vols = list(map(_vol_or_zero, self.each(which), rate[which].tolist()))
         return SmileSamples(which, rate[which], np.array(vols)) if vols else None
 
     def grids(self, chosen: Array) -> SmileGrids | None:
@@ -142,11 +169,15 @@ class _Reader:
         owners: dict[tuple[object, ...], int] = {}  # the first option on each distribution
         read: dict[int, tuple[Array, Array]] = {}  # by owner
         owner_of: dict[int, int] = {}
-        for i in np.flatnonzero(chosen).tolist():
-            smile = self.smile(i)
-            owner = owners.setdefault((options.coupon.item(i), options.fixing.item(i), smile.low, smile.high), i)
-            if owner == i and (grid := _grid(smile, at_the_money(self._rates, i, smile)[1])) is not None:
-                read[i] = grid
+        which = np.flatnonzero(chosen)
+        coupons, fixings = options.coupon[which].tolist(), options.fixing[which].tolist()
+        for i, smile, coupon, fixing in zip(which.tolist(), self.each(which), coupons, fixings, strict=True):
+            owner = owners.setdefault((coupon, fixing, smile.low, smile.high), i)
+            if owner == i:
+                if _grid not in smile.kept:
+                    smile.kept[_grid] = _grid(smile, at_the_money(self._rates, i, smile)[1])
+                if (grid := smile.kept[_grid]) is not None:
+                    read[i] = grid
             if owner in read:
                 owner_of[i] = owner
         if not read:
@@ -220,8 +251,7 @@ def read_rate_options(
     if clips:
         found.grids = reader.grids(is_uncertain & (options.cash != 0.0))
     if slid_points is not None:  # any strike may be on a wing
-        for i in np.flatnonzero(is_uncertain).tolist():
-            reader.smile(i)
+        reader.each(np.flatnonzero(is_uncertain))
     if reader.smiles:
         found.last_quotes = read_last_quotes(rates, reader.smiles)
     return found
