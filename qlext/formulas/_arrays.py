@@ -20,6 +20,7 @@ Scalar = float | np.floating | np.integer  # arguments for which a public formul
 _PIECE = 16384  # options per kernel call: a few milliseconds, so that Ctrl-C is prompt
 _SMALLEST_PIECE = 1024  # worth a thread
 _CHECK_PIECE = 1 << 18
+_ROWS_IN_A_BLOCK = 96
 _MAX_THREADS = 4096
 _threads: int | None = None
 
@@ -93,6 +94,11 @@ def common_shape(**arrays: NDArray[Any]) -> tuple[int, ...]:
 def any_of(holds: Numbers) -> bool:
     """``np.any``, without its overhead."""
     return holds if type(holds) is bool else bool(np.count_nonzero(holds))
+
+
+def blocks(count: int) -> list[slice]:
+    """Of a table's rows, so few that work on a few hundred columns stays in the processor's cache."""
+    return [slice(start, start + _ROWS_IN_A_BLOCK) for start in range(0, count, _ROWS_IN_A_BLOCK)]
 
 
 def unwrap(array: Array) -> float | Array:

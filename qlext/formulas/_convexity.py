@@ -59,12 +59,16 @@ def tail_nodes(
     return np.concatenate([[first], nodes.ravel(), [last]]), np.concatenate([[0.0], weights.ravel(), [0.0]])
 
 
+def density_factor(rate: Numbers, forward: Numbers, adjustment: Numbers) -> Numbers:
+    return 1.0 + adjustment * (rate - forward)
+
+
 def unadjusted_amounts(
     side: Numbers, strike: Numbers, forward: Numbers, adjustment: Numbers, plain: Numbers, cash: Numbers
 ) -> tuple[Numbers, Numbers]:
     """How many of the rate's own plain options and digitals at the strike replicate these, apart from an integral."""
-    density_factor = 1.0 + adjustment * (strike - forward)
-    return density_factor * plain + side * adjustment * cash, density_factor * cash
+    factor = density_factor(strike, forward, adjustment)
+    return factor * plain + side * adjustment * cash, factor * cash
 
 
 class UnitValues(NamedTuple):
@@ -74,10 +78,15 @@ class UnitValues(NamedTuple):
     digital: Array
 
 
+def adjusted_digital(own: UnitValues, side: Numbers, strike: Array, forward: Array, adjustment: Array) -> Array:
+    """From the rate's ``own`` values."""
+    return side * adjustment * own.plain + density_factor(strike, forward, adjustment) * own.digital
+
+
 def adjusted(own: UnitValues, side: Numbers, strike: Array, forward: Array, adjustment: Array) -> UnitValues:
-    """From the rate's ``own`` values. The plain option still lacks 2c times the integral of those beyond its strike."""
-    plain_per_digital, density_factor = unadjusted_amounts(side, strike, forward, adjustment, plain=0.0, cash=1.0)
-    return UnitValues(density_factor * own.plain, plain_per_digital * own.plain + density_factor * own.digital)
+    """The plain option still lacks 2c times the integral of those beyond its strike."""
+    plain = density_factor(strike, forward, adjustment) * own.plain
+    return UnitValues(plain, adjusted_digital(own, side, strike, forward, adjustment))
 
 
 def cutoff_rate(forward: Array, adjustment: Array) -> Array:
@@ -85,32 +94,33 @@ def cutoff_rate(forward: Array, adjustment: Array) -> Array:
     return forward - 1.0 / adjustment
 
 
-def floored(
-    values: UnitValues,
-    side: Numbers,
-    strike: Array,
-    forward: Array,
-    adjustment: Array,
-    beyond: Array,
-    at_cutoff: Numbers,
-) -> UnitValues:
-    """The adjusted ``values``, once the density's factor is floored at 0 and rescaled.
+class Flooring:
+    """Floors the density's factor at 0, and rescales it, for adjusted options on one ``side``.
 
-    ``beyond`` is the rate's own option that pays beyond the cutoff. ``at_cutoff`` is the adjusted plain option that
-    is struck there, on that ``side``.
+    ``beyond`` is the rate's own option that pays beyond the cutoff.
     """
-    removed = abs(adjustment) * beyond  # the negative mass
-    scale = 1.0 / (1.0 + removed)
-    pays_beyond = side * adjustment < 0.0
-    room = np.where(adjustment == 0.0, 0.0, np.sign(adjustment) * (strike - cutoff_rate(forward, adjustment)))
-    is_beyond = room < 0.0  # of the strike
-    digital = scale * (values.digital + pays_beyond * removed)
-    plain = scale * (values.plain + pays_beyond * (room * removed - at_cutoff))
-    always_exercised = scale * at_cutoff - room
-    return UnitValues(
-        plain=np.where(is_beyond, np.where(pays_beyond, 0.0, always_exercised), plain),
-        digital=np.where(is_beyond, np.where(pays_beyond, 0.0, 1.0), digital),
-    )
+
+    def __init__(self, side: Numbers, forward: Array, adjustment: Array, beyond: Array) -> None:
+        self._removed = abs(adjustment) * beyond  # the negative mass
+        self._scale = 1.0 / (1.0 + self._removed)
+        self._pays_beyond = side * adjustment < 0.0
+        self._inward = np.sign(adjustment)
+        self._cutoff = np.where(adjustment == 0.0, 0.0, cutoff_rate(forward, adjustment))
+
+    def _room(self, strike: Array) -> Array:
+        """How far the strike is inside the cutoff."""
+        return self._inward * (strike - self._cutoff)
+
+    def digital(self, strike: Array, digital: Array) -> Array:
+        inside = self._scale * (digital + self._pays_beyond * self._removed)
+        return np.where(self._room(strike) < 0.0, np.where(self._pays_beyond, 0.0, 1.0), inside)
+
+    def plain(self, strike: Array, plain: Array, at_cutoff: Array) -> Array:
+        """``at_cutoff`` is the adjusted plain option that is struck there."""
+        room = self._room(strike)
+        inside = self._scale * (plain + self._pays_beyond * (room * self._removed - at_cutoff))
+        always_exercised = self._scale * at_cutoff - room
+        return np.where(room < 0.0, np.where(self._pays_beyond, 0.0, always_exercised), inside)
 
 
 def timing_adjustment(share: Numbers, accrual: Numbers, forward: Numbers) -> tuple[Numbers, Numbers]:

@@ -1,4 +1,7 @@
-"""Digitals that never rise with the strike, and that are the quoted ones wherever those already don't."""
+"""Digitals that never rise with the strike, and that are the quoted ones wherever those already don't.
+
+Each table has a row for each distribution, and a column for each strike, or for each cell between two.
+"""
 
 import numpy as np
 import scipy
@@ -7,32 +10,46 @@ from qlext.formulas._arrays import Array
 
 _ROUNDING = 1e-10  # in a cell's probability
 _KINK_RATIO, _LEAST_KINK = 10.0, 1e-9  # a fall in the smile's slope is a kink if it is so many times its neighbours'
+_ROWS_AT_ONCE = 16  # more would cost digits
 
 
-def _has_concave_kink(grid: Array, vols: Array) -> Array:
+def non_increasing(chances: Array, widths: Array, rounding: float) -> Array:
+    """The isotonic regression of each row that rises by more than ``rounding``.
+
+    Rows go to SciPy end to end, each lowered so far beneath the one before that none is pooled with it.
+    """
+    levels = chances.copy()
+    rising = np.flatnonzero((chances[:, 1:] - chances[:, :-1] > rounding).any(axis=1))
+    for start in range(0, len(rising), _ROWS_AT_ONCE):
+        rows = rising[start : start + _ROWS_AT_ONCE]
+        own = chances[rows]
+        drops = np.cumsum(np.append(0.0, own.max(axis=1)[1:] - own.min(axis=1)[:-1] + 1.0))[:, None]
+        fit = scipy.optimize.isotonic_regression((own - drops).ravel(), weights=widths[rows].ravel(), increasing=False)
+        levels[rows] = fit.x.reshape(own.shape) + drops
+    return levels
+
+
+def concave_kinks(grid: Array, vols: Array) -> Array:
     """By cell. Such a kink is a negative point mass, which the rest of the cell's mass may hide."""
-    slopes = np.diff(vols, axis=0) / np.diff(grid, axis=0)
-    turns = np.pad(np.diff(slopes, axis=0), ((2, 2), (0, 0)))
-    across, beside = turns[1:-2] + turns[2:-1], abs(turns[:-3]) + abs(turns[3:])
+    turns = np.pad(np.diff(np.diff(vols) / np.diff(grid)), ((0, 0), (2, 2)))
+    across, beside = turns[:, 1:-2] + turns[:, 2:-1], abs(turns[:, :-3]) + abs(turns[:, 3:])
     return across < -(_KINK_RATIO * beside + _LEAST_KINK)
 
 
-def monotone_chances(strikes: Array, chances: Array, column: Array, grid: Array, vols: Array, in_cells: Array) -> Array:
-    """The ``chances`` of ending above the ``strikes``, once each one's ``column`` of ``in_cells`` is monotone.
+def monotone_chances(strikes: Array, chances: Array, row: Array, grid: Array, kinks: Array, in_cells: Array) -> Array:
+    """The ``chances`` of ending above the ``strikes``, once each one's ``row`` of ``in_cells`` is monotone.
 
     ``in_cells`` has the mean of that chance between neighbouring strikes of the ``grid``. A strike in a cell that
     holds arbitrage takes the cell's level after isotonic regression. Any other stays between its neighbours' levels.
     """
-    quoted, widths = in_cells.clip(0.0, 1.0), np.diff(grid, axis=0)
-    levels = quoted.copy()
-    for own in np.flatnonzero(np.diff(quoted, axis=0).max(axis=0) > _ROUNDING).tolist():
-        fit = scipy.optimize.isotonic_regression(quoted[:, own], weights=widths[:, own], increasing=False)
-        levels[:, own] = fit.x
-    holds_arbitrage = (abs(levels - quoted) > _ROUNDING) | _has_concave_kink(grid, vols)
+    quoted, last = in_cells.clip(0.0, 1.0), in_cells.shape[1] - 1
+    levels = non_increasing(quoted, np.diff(grid), _ROUNDING)
 
-    # Two cells are added at each end, for a strike beyond the grid and for its neighbour.
-    levels = np.pad(levels, ((2, 2), (0, 0)), constant_values=((1.0, 0.0), (0.0, 0.0)))
-    holds_arbitrage = np.pad(holds_arbitrage, ((2, 2), (0, 0)))
-    cell = 1 + (grid[:-1, column] <= strikes).sum(axis=0) + (strikes > grid[-1, column])
-    between_neighbours = chances.clip(levels[cell + 1, column], levels[cell - 1, column])
-    return np.where(holds_arbitrage[cell, column], levels[cell, column], between_neighbours)
+    def level(cell: Array) -> Array:
+        """Of any cell, even beyond the grid."""
+        return np.where(cell < 0, 1.0, np.where(cell > last, 0.0, levels[row, cell.clip(0, last)]))
+
+    cell = np.count_nonzero(grid[row, :-1] <= strikes[:, None], axis=1) - 1 + (strikes > grid[row, -1])
+    own = row, cell.clip(0, last)
+    holds_arbitrage = (cell == own[1]) & ((abs(levels[own] - quoted[own]) > _ROUNDING) | kinks[own])
+    return np.where(holds_arbitrage, levels[own], chances.clip(level(cell + 1), level(cell - 1)))

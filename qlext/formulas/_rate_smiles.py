@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlext.formulas._arrays import Array, Numbers
+from qlext.formulas._arrays import Array, Numbers, any_of
 from qlext.formulas._skew import SmileOption
 from qlext.formulas._wings import fit_lognormal_wing, fit_normal_wings
 
@@ -44,12 +44,14 @@ class WingedSmiles(NamedTuple):
     def with_wings(self, ends: Sequence[LastQuotes]) -> "WingedSmiles":
         return self._replace(wings=list(map(self._fit, ends))) if ends else self
 
-    def of(self, rates: Array) -> "WingedSmiles":
-        """Some of the rates, where the two moves are numbers."""
-        wings = [_Wings(side, *(column[rates] for column in columns)) for side, *columns in self.wings]
-        return self._replace(
-            forward=self.forward[rates], root_time=self.root_time[rates], shift=self.shift[rates], wings=wings
-        )
+    def of(self, rates: Array | slice) -> "WingedSmiles":
+        """Some of the rates."""
+
+        def own(column: Numbers) -> Numbers:
+            return column[rates] if isinstance(column, np.ndarray) else column
+
+        wings = [_Wings(*map(own, wing)) for wing in self.wings]
+        return WingedSmiles._make(map(own, self))._replace(wings=wings)
 
     def _std_devs(self, vols: Array) -> Array:
         return np.maximum(vols + self.vol_move, 0.0) * self.root_time
@@ -81,17 +83,19 @@ class WingedSmiles(NamedTuple):
         inclusive: Numbers = False,
     ) -> SmileOption:
         """``vols`` and ``slopes`` are the quoted ones, which count only between the wings."""
-        forward, std_dev, slope = self.forward, self._std_devs(vols), slopes * self.root_time
+        forward, std_dev = self.forward, self._std_devs(vols)
+        slope, has_slopes = slopes * self.root_time, any_of(slopes != 0.0)
         by_parity: Numbers = 0.0
         for wing in self.wings:
-            is_on_wing = wing.side * (strikes - wing.strike) > 0.0
+            is_on_wing = strikes > wing.strike if wing.side > 0.0 else strikes < wing.strike
             forward = np.where(is_on_wing, wing.forward, forward)
             std_dev = np.where(is_on_wing, wing.std_dev, std_dev)
-            slope = np.where(is_on_wing, 0.0, slope)
-            by_parity = np.where(is_on_wing & (side != wing.side), side * (self.forward - wing.forward), by_parity)
+            slope = np.where(is_on_wing, 0.0, slope) if has_slopes else slope
+            if any_of(pays_inward := is_on_wing & (side != wing.side)):
+                by_parity = np.where(pays_inward, side * (self.forward - wing.forward), by_parity)
         option = SmileOption(
             side, strikes, forward, std_dev, slope, normal=self.normal, shift=self.shift, clip=clip, inclusive=inclusive
         )
-        if self.wings:  # an option that pays toward the body has the rate's true forward
+        if isinstance(by_parity, np.ndarray):  # an option that pays toward the body has the rate's true forward
             option.plain = np.maximum(option.plain + by_parity, 0.0)
         return option

@@ -9,6 +9,7 @@ Source: "Digital Option Analytics", an article that refers to finpricing.com. It
 
 from __future__ import annotations
 
+import functools
 from typing import Literal, NamedTuple, overload
 
 import numpy as np
@@ -91,19 +92,26 @@ class SmileOption:
                 plain = np.where(is_uncertain, black, intrinsic)
             self.plain = np.maximum(plain, 0.0)
 
-            skew_term = side * shifted_strike * slope * density
-            self.flat_digital = cdf_d2
-            self.implied = cdf_d2 - skew_term
-            self.is_arbitrage = np.abs(self.implied - 0.5) > 0.5 + _ROUNDING
-            probability = np.minimum(np.maximum(self.implied, 0.0), 1.0)
-            self.digital = probability if clip else np.where(self.is_arbitrage, self.implied, probability)
-
-        self._is_clipped = self.is_arbitrage & clip
+        self.flat_digital, self._clips = cdf_d2, clip
         self._side, self._normal = side, normal
         self._shifted_forward, self._shifted_strike = shifted_forward, shifted_strike
         self._std_dev, self._slope = std_dev, slope
         self._d1, self._d2 = d1, d2
         self._cdf_d1, self._density = cdf_d1, density
+
+    @functools.cached_property
+    def implied(self) -> Numbers:
+        with np.errstate(all="ignore"):
+            return self.flat_digital - self._side * self._shifted_strike * self._slope * self._density
+
+    @functools.cached_property
+    def is_arbitrage(self) -> Numbers:
+        return np.abs(self.implied - 0.5) > 0.5 + _ROUNDING
+
+    @functools.cached_property
+    def digital(self) -> Numbers:
+        probability = np.minimum(np.maximum(self.implied, 0.0), 1.0)
+        return probability if self._clips else np.where(self.is_arbitrage, self.implied, probability)
 
     def value(self, plain: Numbers, cash: Numbers) -> Numbers:
         """The value of ``plain`` plain options and ``cash`` unit digitals."""
@@ -130,7 +138,7 @@ class SmileOption:
         with np.errstate(all="ignore"):
             # The digitals are cash * (N(side d2) - side * skew * n(d2)). Differentiate in d2, then use the chain rule.
             skew = self._shifted_strike * self._slope
-            cash_density = np.where(self._is_clipped, 0.0, cash * side * self._density)
+            cash_density = np.where((self.is_arbitrage & self._clips), 0.0, cash * side * self._density)
             first_in_d2 = cash_density * (1.0 + skew * d2)
             second_in_d2 = cash_density * (skew - d2 - skew * d2 * d2)
             d2_per_forward = 1.0 / (self._shifted_forward * std_dev)

@@ -188,9 +188,9 @@ class _TsrPricer(RatePricer):
         keys = np.column_stack([options.index_number, options.fixing, options.payment])
         observations, numbers = np.unique(keys[is_unfixed], axis=0, return_inverse=True)
         which, fixing, payment = observations.T
-        observation = np.full(len(is_unfixed), FIXED)
+        observation = np.full(len(is_unfixed), FIXED, np.int64)
         observation[is_unfixed] = numbers.ravel()
-        gearings = np.array([index.gearings for index in indexes])[which]
+        gearings = np.array([index.gearings for index in indexes], float)[which]
         forward = np.zeros(len(is_unfixed))
         for number, index in enumerate(indexes):
             if len(fixed := np.flatnonzero(~is_unfixed & (options.index_number == number))):

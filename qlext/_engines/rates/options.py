@@ -10,10 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from qlext._engines.rates.coupons import AdjustedRates
+from qlext._engines.rates.grids import SmileGrids, tables
 from qlext._instruments.rate_terms import FixingOptions
 from qlext._market.smile import SmilePoint
-from qlext.formulas._arrays import Array, Numbers, any_of
-from qlext.formulas._convexity import UnitValues, adjusted, cutoff_rate, floored, unadjusted_amounts
+from qlext.formulas._arrays import Array, Numbers, any_of, blocks
+from qlext.formulas._convexity import (
+    Flooring,
+    UnitValues,
+    adjusted,
+    adjusted_digital,
+    cutoff_rate,
+    density_factor,
+    unadjusted_amounts,
+)
 from qlext.formulas._monotone import monotone_chances
 from qlext.formulas._rate_smiles import LastQuotes, WingedSmiles
 from qlext.formulas._skew import SmileOption
@@ -49,17 +58,10 @@ class Tails(NamedTuple):
     start_slope: Array  # of the smile
 
 
-class SmileGrids(NamedTuple):
-    """Whole smiles, each of which may serve several options."""
-
-    samples: SmileSamples
-    options: Array  # all that have one
-    columns: Array  # theirs, among the samples
-
-
 class PricedOptions(NamedTuple):
     """The options in one market."""
 
+    move: Move
     rates: AdjustedRates
     smiles: WingedSmiles
     unadjusted: SmileOption  # under each rate's own measure
@@ -153,7 +155,7 @@ class RateOptions:
             values = adjusted(values, options.side, options.strike, rates.forward, rates.adjustment)
         if (tails := self.tails) is not None:
             values.plain[tails.nodes.options] += self._tail_values(tails, tails.start, rates, smiles)
-        return PricedOptions(rates, smiles, unadjusted, values)
+        return PricedOptions(move, rates, smiles, unadjusted, values)
 
     def _beyond_cutoff(self, priced: PricedOptions) -> tuple[Array, Array]:
         """The unadjusted option that pays beyond the cutoff, and the adjusted one there on each option's own side."""
@@ -169,19 +171,21 @@ class RateOptions:
         return outward, own_side
 
     def _monotone_digitals(self, grids: SmileGrids, priced: PricedOptions, digitals: Array, beyond: Array) -> Array:
-        chosen, vols = grids.samples.options, grids.samples.vols
-        strikes = grids.samples.strikes + priced.smiles.slide
-        forward, adjustment = priced.rates.forward[chosen], priced.rates.adjustment[chosen]
-        calls = priced.smiles.of(chosen).option(1.0, strikes, vols).plain
-        middles = 0.5 * (strikes[1:] + strikes[:-1])
-        chances = (-np.diff(calls, axis=0) / np.diff(strikes, axis=0)).clip(0.0, 1.0)
-        in_cells = adjusted(UnitValues(0.5 * (calls[1:] + calls[:-1]), chances), 1.0, middles, forward, adjustment)
-        in_cells = floored(in_cells, 1.0, middles, forward, adjustment, beyond[chosen], 0.0)
-        is_call = self.options.side[grids.options] > 0.0
+        """``digitals`` are those of the options that have a grid."""
+        rates, smiles = priced.rates, priced.smiles._replace(forward=priced.rates.forward)
+        is_call, strikes = self.options.side[grids.options] > 0.0, self.options.strike[grids.options]
         above = np.where(is_call, digitals, 1.0 - digitals)
-        monotone = monotone_chances(
-            self.options.strike[grids.options], above, grids.columns, strikes, vols, in_cells.digital
-        )
+        monotone, is_unmoved = above.copy(), not (priced.move.forward or priced.move.vol)
+        for block in blocks(len(grids.each)):
+            owners, own = grids.owners[block], (block.start <= grids.rows) & (grids.rows < block.stop)
+            grid, calls, kinks = tables(grids.each[block], smiles.of(owners), is_unmoved)
+            forward, adjustment = rates.forward[owners, None], rates.adjustment[owners, None]
+            middles, mean_calls = 0.5 * (grid[:, 1:] + grid[:, :-1]), 0.5 * (calls[:, 1:] + calls[:, :-1])
+            chances = ((calls[:, :-1] - calls[:, 1:]) / np.diff(grid)).clip(0.0, 1.0)
+            in_cells = adjusted_digital(UnitValues(mean_calls, chances), 1.0, middles, forward, adjustment)
+            in_cells = Flooring(1.0, forward, adjustment, beyond[owners, None]).digital(middles, in_cells)
+            rows = grids.rows[own] - block.start
+            monotone[own] = monotone_chances(strikes[own], above[own], rows, grid, kinks, in_cells)
         return np.where(monotone == above, digitals, np.where(is_call, monotone, 1.0 - monotone))
 
     def repaired(self, priced: PricedOptions) -> UnitValues:
@@ -189,7 +193,9 @@ class RateOptions:
         options, rates, values = self.options, priced.rates, priced.values
         beyond, at_cutoff = self._beyond_cutoff(priced)
         if self.cutoffs is not None:
-            values = floored(values, options.side, options.strike, rates.forward, rates.adjustment, beyond, at_cutoff)
+            flooring = Flooring(options.side, rates.forward, rates.adjustment, beyond)
+            plain = flooring.plain(options.strike, values.plain, at_cutoff)
+            values = UnitValues(plain, flooring.digital(options.strike, values.digital))
         digitals = values.digital.clip(0.0, 1.0)
         if (grids := self.grids) is not None:
             digitals[grids.options] = self._monotone_digitals(grids, priced, digitals[grids.options], beyond)
@@ -207,7 +213,7 @@ class RateOptions:
             side, rates = self.options.side[chosen], priced.rates
             adjustment = rates.adjustment[chosen]
             start = side * np.maximum(side * bound, side * tails.start)
-            has_density = 1.0 + adjustment * (start - rates.forward[chosen]) > 0.0
+            has_density = density_factor(start, rates.forward[chosen], adjustment) > 0.0
             squared = priced.smiles.of(chosen).option(side, start, vol).squared_payoff()
             missed[chosen] = side * adjustment * has_density * squared
         return missed

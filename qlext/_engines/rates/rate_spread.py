@@ -9,7 +9,8 @@ import numpy as np
 from qlext._engines.rates.coupons import AdjustedRates, RateCoupons
 from qlext._market.dates import iso
 from qlext.formulas._arrays import Array, Numbers, any_of
-from qlext.formulas._copula.rates import CopulaSpread, RateMarginals, marginals
+from qlext.formulas._convexity import density_factor
+from qlext.formulas._copula.rates import CopulaSpreads, RateMarginals, marginals
 from qlext.formulas._rate_smiles import LastQuotes, WingedSmiles
 from qlext.formulas._skew import SmileOption
 
@@ -52,15 +53,17 @@ class SampledSmiles(NamedTuple):
         smiles, strikes, vols = self._smiles(rates, vol_move), self.strikes, self.vols
         if any_of(smiles.slide):
             slide = np.reshape(smiles.slide, (-1, 1))
-            most = np.inf if rates.normal else 0.5 * (strikes + rates.shift[:, None])  # keeps each above the floor
-            strikes = strikes + slide.clip(-most, most)
-            vols = np.array(list(map(np.interp, strikes - slide, self.strikes, self.vols)))
+            strikes = strikes + slide
+            if not rates.normal:
+                most = 0.5 * (self.strikes + rates.shift[:, None])  # keeps each above the floor
+                strikes = self.strikes + slide.clip(-most, most)
+                vols = np.array(list(map(np.interp, strikes - slide, self.strikes, self.vols)))
         return marginals(strikes, vols, smiles, rates.adjustment, self.bounds, self.floors_mean)
 
     def beyond_upper_bound(self) -> Array:
         """About what each mean would gain if its integral didn't stop there."""
         squared = self._smiles(self.rates, 0.0).option(1.0, self.bounds[:, 1], self.vols[:, -1]).squared_payoff()
-        has_density = 1.0 + self.rates.adjustment * (self.bounds[:, 1] - self.rates.forward) > 0.0
+        has_density = density_factor(self.bounds[:, 1], self.rates.forward, self.rates.adjustment) > 0.0
         return self.rates.adjustment * has_density * squared
 
 
@@ -84,15 +87,14 @@ class SpreadCoupons(RateCoupons):
         forward = options.snapped_to_strike(self.forward)
         as_if_fixed = SmileOption(options.side, options.strike, forward, 0.0, normal=True, inclusive=options.inclusive)
         paid = as_if_fixed.value(plain, cash)
-        for i, observation in enumerate(self.observation.tolist()):
-            if observation == FIXED:
-                continue
-            first, second = pair
-            spread = CopulaSpread(first, second, observation, self.gearings[observation], correlation.item(observation))
-            side = options.side.item(i)
-            digital = spread.digitals(side, options.strike[i : i + 1]).item() if cash[i] else 0.0
-            option = spread.plain(side, options.strike.item(i)) if plain[i] else 0.0
-            paid[i] = cash[i] * digital + plain[i] * option
+        if not pair:
+            return paid
+        spreads, is_unfixed = CopulaSpreads(pair[0], pair[1], self.gearings, correlation), self.observation != FIXED
+        paid[is_unfixed] = 0.0
+        if len(own := np.flatnonzero(is_unfixed & (cash != 0.0))):
+            paid[own] = cash[own] * spreads.digitals(self.observation[own], options.side[own], options.strike[own])
+        for i in np.flatnonzero(is_unfixed & (plain != 0.0)).tolist():
+            paid[i] += plain[i] * spreads.plain(self.observation.item(i), options.side.item(i), options.strike.item(i))
         return paid
 
     def _paid(self, pair: list[RateMarginals], correlation: Array | None = None) -> Array:

@@ -12,7 +12,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from qlext._engines.rates.coupons import AdjustedRates
-from qlext._engines.rates.options import RateOptions, SmileGrids, SmileSamples, Tails
+from qlext._engines.rates.grids import SmileGrid, SmileGrids
+from qlext._engines.rates.options import RateOptions, SmileSamples, Tails
 from qlext._errors import PricingError
 from qlext._instruments.rate_terms import FixingOptions
 from qlext._market.smile import RELATIVE_STEP, SmilePoint
@@ -35,6 +36,7 @@ _NEAR_CUTOFF = 0.01  # a strike this near to it may be beyond it after a Greek's
 _CELLS, _REACH = 200, 30.0  # of the strikes on which digitals are made monotone; the reach is in deviations
 _PLACES = np.linspace(0.0, 1.0, _CELLS + 1)
 _FLAT_CHECK = 20  # a smile is taken for flat if it is so at every so many of those strikes
+_NO_GRID = -1  # in place of a row
 _NO_LAST_QUOTE = 1e3  # a smile whose strikes go on to this rate has no wing
 
 
@@ -158,38 +160,38 @@ class _Reader:
         nodes, weights, vols = (np.array(column).T for column in zip(*rows, strict=True))
         return Tails(SmileSamples(which, nodes, vols), weights, starts[chosen], slopes[chosen])
 
-    def cutoffs(self, chosen: Array, rate: Array) -> SmileSamples | None:
-        which = np.flatnonzero(chosen)
-        vols = list(map(_vol_or_zero, self.each(which), rate[which].tolist()))
-        return SmileSamples(which, rate[which], np.array(vols)) if vols else None
+    def cutoffs(self, chosen: Array, rate: Array, last_quotes: Sequence[LastQuotes]) -> SmileSamples | None:
+        """One that is beyond a last quote gets that quote's vol."""
+        vols, is_unread = np.zeros(len(rate)), chosen.copy()
+        for last in last_quotes:
+            is_beyond = chosen & (last.side * (rate - last.strike) >= 0.0)
+            vols[is_beyond], is_unread[is_beyond] = last.vol[is_beyond], False
+        unread, which = np.flatnonzero(is_unread), np.flatnonzero(chosen)
+        vols[unread] = list(map(_vol_or_zero, self.each(unread), rate[unread].tolist()))
+        return SmileSamples(which, rate[which], vols[which]) if len(which) else None
 
     def grids(self, chosen: Array) -> SmileGrids | None:
         """A flat smile needs none. A range's two bounds share theirs."""
-        options = self._options
-        owners: dict[tuple[object, ...], int] = {}  # the first option on each distribution
-        read: dict[int, tuple[Array, Array]] = {}  # by owner
-        owner_of: dict[int, int] = {}
-        which = np.flatnonzero(chosen)
+        which, options = np.flatnonzero(chosen), self._options
         coupons, fixings = options.coupon[which].tolist(), options.fixing[which].tolist()
+        row_of: dict[tuple[object, ...], int] = {}  # by distribution
+        grids: list[SmileGrid] = []
+        owners, rows = [], []
         for i, smile, coupon, fixing in zip(which.tolist(), self.each(which), coupons, fixings, strict=True):
-            owner = owners.setdefault((coupon, fixing, smile.low, smile.high), i)
-            if owner == i:
+            if (row := row_of.get(distribution := (coupon, fixing, smile.low, smile.high))) is None:
                 if _grid not in smile.kept:
                     smile.kept[_grid] = _grid(smile, at_the_money(self._rates, i, smile)[1])
-                if (grid := smile.kept[_grid]) is not None:
-                    read[i] = grid
-            if owner in read:
-                owner_of[i] = owner
-        if not read:
-            return None
-        strikes, vols = (np.array(column).T for column in zip(*read.values(), strict=True))
-        samples = SmileSamples(np.array(list(read)), strikes, vols)
-        return SmileGrids(
-            samples, options=np.array(list(owner_of)), columns=samples.options.searchsorted(list(owner_of.values()))
-        )
+                row = row_of[distribution] = _NO_GRID if smile.kept[_grid] is None else len(grids)
+                if row != _NO_GRID:
+                    grids.append(smile.kept[_grid])
+                    owners.append(i)
+            rows.append(row)
+        found = np.array(rows, int)
+        has_grid = found != _NO_GRID
+        return SmileGrids(grids, np.array(owners), options=which[has_grid], rows=found[has_grid]) if grids else None
 
 
-def _grid(smile: QuotedSmile, centre: BlackInputs) -> tuple[Array, Array] | None:
+def _grid(smile: QuotedSmile, centre: BlackInputs) -> SmileGrid | None:
     reach = math.asinh(_REACH)
     low, high = bounds_for(None, centre.normal, centre.shift, centre.forward)
     low, high = max(centre.strike_at(-reach), smile.low, low), min(centre.strike_at(reach), smile.high, high)
@@ -198,7 +200,7 @@ def _grid(smile: QuotedSmile, centre: BlackInputs) -> tuple[Array, Array] | None
     strikes = _spanning(centre, low, high)
     try:
         is_flat = len(set(map(smile.vol, strikes[::_FLAT_CHECK].tolist()))) == 1
-        return None if is_flat else (strikes, smile.vols(strikes))
+        return None if is_flat else SmileGrid(strikes, smile.vols(strikes))
     except PricingError:
         has_vol = np.array([_vol_or_zero(smile, strike) > 0.0 for strike in strikes.tolist()])
     # Keep the run of strikes about the forward that have vols.
@@ -208,7 +210,7 @@ def _grid(smile: QuotedSmile, centre: BlackInputs) -> tuple[Array, Array] | None
     if len(valid) < 2:
         return None
     strikes = _spanning(centre, valid[0], valid[-1])
-    return strikes, smile.vols(strikes)
+    return SmileGrid(strikes, smile.vols(strikes))
 
 
 def _spanning(centre: BlackInputs, low: float, high: float) -> Array:
@@ -236,6 +238,7 @@ def read_rate_options(
     """``smile_of`` gives an option's smile. Only smiles that move with the forward have ``slid_points``."""
     found = RateOptions(options, rates, point, slid_points, clips, has_default_bounds=bounds is None)
     reader, is_uncertain = _Reader(options, rates, smile_of), rates.root_time > 0.0
+    cutoff, is_cut = rates.forward, np.zeros(len(rates.forward), bool)
     if any_of(rates.adjustment):
         with np.errstate(all="ignore"):
             cutoff = cutoff_rate(rates.forward, rates.adjustment * is_uncertain)
@@ -244,14 +247,14 @@ def read_rate_options(
             is_near = np.sign(rates.adjustment) * (options.strike - cutoff) < _NEAR_CUTOFF
         has_tail = np.isfinite(cutoff) & (options.plain != 0.0)
         found.tails = reader.tails(has_tail, options.strike, point.slope, bounds)
-        found.cutoffs = reader.cutoffs(is_cut, cutoff)
         found.cutoff_tails = reader.tails(
             has_tail & is_cut & (pays_beyond | is_near), cutoff, 0.0 * point.slope, bounds
         )
     if clips:
         found.grids = reader.grids(is_uncertain & (options.cash != 0.0))
-    if slid_points is not None:  # any strike may be on a wing
-        reader.each(np.flatnonzero(is_uncertain))
+    # Where smiles move with the forward, any strike may be on a wing.
+    reader.each(np.flatnonzero(is_cut if slid_points is None else is_cut | is_uncertain))
     if reader.smiles:
         found.last_quotes = read_last_quotes(rates, reader.smiles)
+        found.cutoffs = reader.cutoffs(is_cut, cutoff, found.last_quotes)
     return found

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from qlext.formulas._arrays import Array
-from qlext.formulas._convexity import BlackInputs
+from qlext.formulas._arrays import Array, blocks
+from qlext.formulas._convexity import BlackInputs, density_factor
+from qlext.formulas._kernels import rate_copula
+from qlext.formulas._monotone import non_increasing
 from qlext.formulas._rate_smiles import WingedSmiles
 from qlext.formulas._rules import legendre
 
@@ -23,9 +25,7 @@ _FURTHEST_MEAN = 100.0  # of what lies beyond the last strike, in that strike's 
 _NODES, _WEIGHTS = legendre(48)  # for a plain option's integral of digitals
 _CORE_OF_REACH, _CORE_OF_BODY, _LEAST_CORE = 0.005, 0.015, 1e-7  # how near the strike those nodes are evenly spaced
 
-_LAST_SCORE = 6.0  # a normal variable is beyond this with a chance of 1e-9
-_WIDEST_CELL = 0.5  # in score
-_TAIL = 21.0 * np.linspace(0.0, 1.0, 33)[1:] ** 2  # an exponential variable's knots, out to about the same chance
+_TAIL = 21.0 * np.linspace(0.0, 1.0, 33)[1:] ** 2  # an exponential variable's knots, out to a chance of about 1e-9
 _TAIL_SHARES = -np.diff(np.exp(-_TAIL), prepend=1.0)
 _TAIL_MIDDLES = _TAIL - 0.5 * np.diff(_TAIL, prepend=0.0)
 _ROUNDING = 1e-11  # a negative mass that is no larger needs no repair
@@ -55,10 +55,7 @@ def _repaired_masses(strikes: Array, options: Array, forward: Array) -> tuple[Ar
     widths = np.diff(strikes)
     intrinsic_fall = (forward - strikes[:, :-1]).clip(0.0, widths)
     quoted = (intrinsic_fall - np.diff(options)) / widths  # the chance of ending above, as a mean over each cell
-    above = quoted.copy()
-    for row in np.flatnonzero(np.diff(quoted).max(axis=1, initial=0.0) > _ROUNDING).tolist():
-        above[row] = scipy.optimize.isotonic_regression(quoted[row], weights=widths[row], increasing=False).x
-    above = above.clip(0.0, 1.0)
+    above = non_increasing(quoted, widths, _ROUNDING).clip(0.0, 1.0)
     repair = abs(np.cumsum((above - quoted) * widths, axis=1)).max(axis=1, initial=0.0)
     return -np.diff(above, prepend=1.0, append=0.0).clip(max=0.0), repair
 
@@ -76,6 +73,8 @@ def _scaled_beyond(rates: Array, masses: Array, factors: Array, side: float, bou
 
     The density's ``factors`` are at the rates, and ``at_bound`` is the same at the bound.
     """
+    if (side * (rates[:, [0, -1]] - bound) <= 0.0).all():
+        return rates
     excess = np.maximum(side * (rates - bound), 0.0)
     wanted = (masses * excess * at_bound).sum(axis=1, keepdims=True)
     found = (masses * excess * factors).sum(axis=1, keepdims=True)
@@ -102,15 +101,9 @@ def _quoted_variance(strikes: Array, options: Array, forward: Array, bounds: Arr
     return 2.0 * (at_middles * np.diff(edges)).sum(axis=1) - (forward[:, 0] - edges[:, 0]) ** 2
 
 
-def marginals(
+def _marginals(
     strikes: Array, vols: Array, smiles: WingedSmiles, adjustment: Array, bounds: Array, floors_mean: bool
 ) -> RateMarginals:
-    """Each has the mean that its rate has when it is priced alone.
-
-    ``bounds`` has a pair for each fixing, where that rate's integrals over strikes stop. A copula needs the smile
-    repaired and the density's factor floored at 0. Each distribution is then shifted to undo what that did to its
-    mean, apart from the flooring if it ``floors_mean``.
-    """
     forward = smiles.forward[:, None]
     outward = np.where(strikes > forward, 1.0, -1.0)
     options = smiles.option(outward.T, strikes.T, vols.T).plain.T
@@ -120,12 +113,12 @@ def marginals(
     beyond_bounds = rates - rates.clip(bounds[:, :1], bounds[:, 1:])
     repaired_variance = (masses * ((rates - forward) ** 2 - beyond_bounds**2)).sum(axis=1)
 
-    def density_factor(rate: Array) -> Array:
-        return np.maximum(1.0 + adjustment[:, None] * (rate - forward), 0.0)
+    def floored_factor(rate: Array) -> Array:
+        return np.maximum(density_factor(rate, forward, adjustment[:, None]), 0.0)
 
-    factors = density_factor(rates)
+    factors = floored_factor(rates)
     for side, bound in ((-1.0, bounds[:, :1]), (1.0, bounds[:, 1:])):
-        rates = _scaled_beyond(rates, masses, factors, side, bound, density_factor(bound))
+        rates = _scaled_beyond(rates, masses, factors, side, bound, floored_factor(bound))
     masses *= factors
     masses /= masses.sum(axis=1, keepdims=True)
     found_mean = (masses * rates).sum(axis=1)
@@ -135,60 +128,57 @@ def marginals(
     return RateMarginals(rates=knots, scores=scores, mean=mean, repair=repair, flooring=flooring)
 
 
-def _subdivided(scores: Array, terms: Array) -> tuple[Array, Array]:
-    """The same knots, with more between any whose scores are far apart."""
-    pieces = np.maximum(np.ceil(np.diff(scores) / _WIDEST_CELL), 1.0).astype(int)
-    places = np.cumsum(np.append(0.0, np.repeat(1.0 / pieces, pieces)))
-    knots = np.arange(len(scores))
-    return np.interp(places, knots, scores), np.interp(places, knots, terms)
+def marginals(
+    strikes: Array, vols: Array, smiles: WingedSmiles, adjustment: Array, bounds: Array, floors_mean: bool
+) -> RateMarginals:
+    """Each has the mean that its rate has when it is priced alone.
+
+    ``bounds`` has a pair for each fixing, where that rate's integrals over strikes stop. A copula needs the smile
+    repaired and the density's factor floored at 0. Each distribution is then shifted to undo what that did to its
+    mean, apart from the flooring if it ``floors_mean``.
+    """
+    found = [
+        _marginals(strikes[rows], vols[rows], smiles.of(rows), adjustment[rows], bounds[rows], floors_mean)
+        for rows in blocks(len(strikes))
+    ]
+    return RateMarginals(*map(np.concatenate, zip(*found, strict=True)))
 
 
-class CopulaSpread:
-    """``gearings[0] * first + gearings[1] * second``, for one row of each."""
+class CopulaSpreads(NamedTuple):
+    """``gearings[0] * first + gearings[1] * second``, with a row for each fixing."""
 
-    def __init__(self, first: RateMarginals, second: RateMarginals, row: int, gearings: Array, rho: float) -> None:
-        self._gearing, second_gearing = gearings.tolist()
-        self._rho = rho
-        self._first_rates = first.rates[row]
-        self._first_scores = first.scores[row]
-        # The second rate is summed over its own cells, so that its point masses and gaps fall on their edges.
-        scores = second.scores[row]
-        inside = slice(max(scores.searchsorted(-_LAST_SCORE) - 1, 0), scores.searchsorted(_LAST_SCORE) + 1)
-        self._second_scores = scores[inside].clip(-_LAST_SCORE, _LAST_SCORE)
-        self._second_terms = second_gearing * second.rates[row, inside]
-        if np.diff(self._second_scores).max(initial=0.0) > _WIDEST_CELL:  # a rate with next to no vol
-            self._second_scores, self._second_terms = _subdivided(self._second_scores, self._second_terms)
-        below = scipy.special.ndtr(self._second_scores)
-        below[0], below[-1] = 0.0, 1.0
-        self._cell_chances = np.diff(below)
-        self.mean = self._gearing * first.mean[row] + second_gearing * second.mean[row]
+    first: RateMarginals
+    second: RateMarginals
+    gearings: Array
+    correlation: Array
 
-    def digitals(self, side: float, strikes: Array) -> Array:
-        """Given the second rate's score, the first's is normal, and must pass the score that reaches the strike."""
-        needed_rate = (strikes[:, None] - self._second_terms) / self._gearing
-        needed_score = np.interp(needed_rate, self._first_rates, self._first_scores)
-        margin = side * math.copysign(1.0, self._gearing) * (self._rho * self._second_scores - needed_score)
-        mean_margin = 0.5 * (margin[:, 1:] + margin[:, :-1])
-        change = margin[:, 1:] - margin[:, :-1]
-        # Its change across a cell counts as a uniform variable's variance, which near correlation +-1 is all there is.
-        variance = 1.0 - self._rho**2 + change * change / 12.0 + 1e-30
-        return scipy.special.ndtr(mean_margin / np.sqrt(variance)) @ self._cell_chances
+    def digitals(self, rows: Array, sides: Array, strikes: Array) -> Array:
+        """The arguments have an entry for each option."""
+        first, second = self.first, self.second
+        market = first.rates, first.scores, second.rates, second.scores, self.gearings, self.correlation
+        return rate_copula.digitals.call(*map(np.ascontiguousarray, (*market, rows, sides, strikes)))
 
-    def _first_terms(self, score: float) -> Array:
-        return self._gearing * np.interp([-score, score], self._first_scores, self._first_rates)
-
-    def plain(self, side: float, strike: float) -> float:
+    def plain(self, row: int, side: float, strike: float) -> float:
         """The digitals beyond the strike, integrated on the side that is out of the money."""
-        outward = 1.0 if strike > self.mean else -1.0
-        intrinsic = max(side * (self.mean - strike), 0.0)
-        furthest = np.max(outward * self._first_terms(_LAST_SCORE)) + np.max(outward * self._second_terms)
+        first_gearing, second_gearing = self.gearings[row].tolist()
+        second_rates, second_scores, _ = rate_copula.cells(self.second.rates[row], self.second.scores[row])
+        second_terms = second_gearing * second_rates
+
+        def first_terms(score: float) -> Array:
+            return first_gearing * np.interp([-score, score], self.first.scores[row], self.first.rates[row])
+
+        mean = first_gearing * self.first.mean[row] + second_gearing * self.second.mean[row]
+        outward = 1.0 if strike > mean else -1.0
+        intrinsic = max(side * (mean - strike), 0.0)
+        furthest = np.max(outward * first_terms(rate_copula.LAST_SCORE)) + np.max(outward * second_terms)
         reach = furthest - outward * strike
         if not reach > 0.0:
             return intrinsic
         # The nodes are even in asinh(distance from the strike / core). The body is both rates' range of one deviation.
-        body = np.ptp(self._first_terms(1.0)) + np.ptp(np.interp([-1.0, 1.0], self._second_scores, self._second_terms))
+        body = np.ptp(first_terms(1.0)) + np.ptp(np.interp([-1.0, 1.0], second_scores, second_terms))
         core = min(_CORE_OF_REACH * reach, _CORE_OF_BODY * body + _LEAST_CORE * reach)
         span = math.asinh(reach / core)
         places = 0.5 * span * (1.0 + _NODES)
-        digitals = self.digitals(outward, strike + outward * core * np.sinh(places))
+        strikes = strike + outward * core * np.sinh(places)
+        digitals = self.digitals(np.full(len(strikes), row, np.int64), np.full(len(strikes), outward), strikes)
         return 0.5 * span * core * float((digitals * np.cosh(places)) @ _WEIGHTS) + intrinsic

@@ -51,6 +51,19 @@ def _scaled_exponentials(factors: Any, table: Any) -> Any:
     return found
 
 
+def _interpolated(points: Any, knots: Any, values: Any) -> Any:
+    found, left, last = np.empty(len(points)), 0, len(knots) - 1
+    for i in range(len(points)):
+        while left > 0 and knots[left] > points[i]:
+            left -= 1
+        while left < last and knots[left + 1] <= points[i]:
+            left += 1
+        found[i] = values[left]
+        if left < last and not points[i] <= knots[left]:
+            found[i] += (values[left + 1] - values[left]) / (knots[left + 1] - knots[left]) * (points[i] - knots[left])
+    return found
+
+
 def _differences(down: Any, across: Any) -> Any:
     found = np.empty((len(down), len(across)))
     for i in range(len(down)):
@@ -83,6 +96,7 @@ def install() -> None:
     substitute(lanes.all_of, lambda condition: condition)
     substitute(lanes.exponentials, _exponentials)
     substitute(lanes.scaled_exponentials, _scaled_exponentials)
+    substitute(lanes.interpolated, _interpolated)
     substitute(lanes.differences, _differences)
     substitute(lanes.times, _times)
     substitute(lanes.normal_cdfs, _normal_cdfs)

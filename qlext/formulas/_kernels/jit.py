@@ -81,7 +81,7 @@ def _compile(function: Any, signature: str) -> Any:
     column = numba.types.Array(numba.float64, 1, "A", readonly=True)
     kinds = {"f": numba.float64, "i": numba.int64, "o": numba.float64[:, :]}
     kinds |= {"c": numba.types.UniTuple(column, 9), "C": numba.types.UniTuple(column, 13)}
-    kinds |= {"v": numba.float64[::1], "m": numba.float64[:, ::1]}
+    kinds |= {"v": numba.float64[::1], "m": numba.float64[:, ::1], "n": numba.int64[::1]}
     arguments = tuple(kinds[letter] for letter in signature)
     try:
         return numba.njit(arguments, cache=True, nogil=True, **_OPTIONS)(twin)
@@ -93,7 +93,7 @@ class Entry:
     """A kernel that Python calls, as ``entry.call(...)``.
 
     ``signature`` has a letter per argument: ``f`` float, ``i`` int, ``c`` and ``C`` 9 and 13 input columns, ``o``
-    output table, and ``v`` and ``m`` contiguous vector and matrix.
+    output table, ``v`` and ``m`` contiguous vector and matrix, and ``n`` vector of ints.
     """
 
     def __init__(self, function: Callable[..., Any], signature: str) -> None:

@@ -51,6 +51,11 @@ def normal_cdfs(values: Any) -> Any:
     return scipy.special.ndtr(values)
 
 
+def interpolated(points: Any, knots: Any, values: Any) -> Any:
+    """Linear, and flat beyond the ends. Neighbouring points should be near one another."""
+    return np.interp(points, knots, values)
+
+
 def differences(down: Any, across: Any) -> Any:
     return down[:, None] - across
 
