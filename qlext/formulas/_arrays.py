@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,6 +16,7 @@ from qlext.formulas._kernels import jit
 Array = NDArray[Any]  # of floats
 Numbers = Any  # a float, or an array of them: one formula serves one trade, a book and its scenarios
 Scalar = float | np.floating | np.integer  # arguments for which a public formula returns a float
+Done = TypeVar("Done")
 
 _PIECE = 16384  # options per kernel call: a few milliseconds, so that Ctrl-C is prompt
 _SMALLEST_PIECE = 1024  # worth a thread
@@ -29,7 +30,7 @@ def set_threads(threads: int | None) -> int:
     """Set how many threads the array formulas and books use, and return the previous number.
 
     ``None`` restores the default: the ``QLEXT_THREADS`` environment variable, or else every available core.
-    Results don't depend on the number. Threads help only with the ``fast`` extra.
+    Results don't depend on the number. Threads help mostly with the ``fast`` extra.
     """
     global _threads
     previous = _thread_count()
@@ -106,6 +107,15 @@ def unwrap(array: Array) -> float | Array:
     return float(array) if np.ndim(array) == 0 else array
 
 
+def on_threads(work: Callable[[Any], Done], pieces: Sequence[Any], threads: int | None = None) -> list[Done]:
+    """For work that releases the interpreter lock. Each thread has its own numpy error state."""
+    threads = threads or _thread_count()
+    if min(threads, len(pieces)) <= 1:
+        return list(map(work, pieces))
+    with ThreadPoolExecutor(threads) as pool:  # a pool per call leaves no threads behind for a fork to lose
+        return list(pool.map(work, pieces))
+
+
 def fill(kernel: jit.Entry, method: int, inputs: Sequence[Any], outputs: int) -> Array:
     """Run a column kernel over the broadcast ``inputs``. The result has ``outputs`` as its first axis."""
     inputs = [np.asarray(column) for column in inputs]
@@ -127,13 +137,5 @@ def fill(kernel: jit.Entry, method: int, inputs: Sequence[Any], outputs: int) ->
             kernel.call(method, columns, out[:, start : start + length])
             start += length
 
-    starts = range(0, size, piece)
-    if min(threads, len(starts)) <= 1:
-        for start in starts:
-            run(start)
-    else:
-        # A pool per call leaves no threads behind for a fork to lose.
-        with ThreadPoolExecutor(threads) as pool:
-            for _ in pool.map(run, starts):
-                pass
+    on_threads(run, range(0, size, piece), threads)
     return out.reshape(outputs, *shape)

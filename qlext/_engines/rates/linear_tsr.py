@@ -18,8 +18,9 @@ from qlext._engines.pricer import ByCorrelation
 from qlext._engines.rates.coupons import AdjustedRates, RateCoupons
 from qlext._engines.rates.options import FORWARD_STEP, RateOptions
 from qlext._engines.rates.pricer import RatePricer, is_forecast, require_above_shift, require_valid_vol_shock
-from qlext._engines.rates.rate_spread import FIXED, SampledSmiles, SpreadCoupons
+from qlext._engines.rates.rate_spread import FIXED, SpreadCoupons
 from qlext._engines.rates.reading import RateBounds, read_last_quotes, read_rate_options, whole_smile
+from qlext._engines.rates.sampled_smiles import SampledSmiles
 from qlext._errors import ArbitragePolicy, PricingError, RefusedError
 from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupons

@@ -2,16 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from qlext._engines.rates.coupons import AdjustedRates, RateCoupons
+from qlext._engines.rates.coupons import RateCoupons
+from qlext._engines.rates.sampled_smiles import SampledSmiles
 from qlext._market.dates import iso
 from qlext.formulas._arrays import Array, Numbers, any_of
-from qlext.formulas._convexity import density_factor
-from qlext.formulas._copula.rates import CopulaSpreads, RateMarginals, marginals
-from qlext.formulas._rate_smiles import LastQuotes, WingedSmiles
+from qlext.formulas._copula.rates import CopulaSpreads, RateMarginals
 from qlext.formulas._skew import SmileOption
 
 FIXED = -1  # in place of an observation's number
@@ -28,45 +26,6 @@ _LEAST_ROOM = 0.01
 _LEAST_FORWARD_STEP, _LEAST_VOL_STEP = 1e-6, 1e-9  # for a rate without vol
 
 
-class SampledSmiles(NamedTuple):
-    """One rate of a spread, with an entry or a row for each observation that has yet to fix."""
-
-    rates: AdjustedRates
-    strikes: Array
-    vols: Array
-    at_the_money: Array  # the vol
-    last_quotes: Sequence[LastQuotes]
-    bounds: Array
-    floors_mean: bool
-
-    def deviations(self) -> Array:
-        return self.rates.deviations(self.at_the_money)
-
-    def _smiles(self, rates: AdjustedRates, vol_move: Numbers) -> WingedSmiles:
-        slide = rates.forward - self.rates.forward
-        smiles = WingedSmiles(rates.forward, rates.root_time, rates.normal, rates.shift, vol_move, slide)
-        return smiles.with_wings(self.last_quotes)
-
-    def marginals(self, forward_move: Numbers = 0.0, vol_move: Numbers = 0.0) -> RateMarginals:
-        """Each smile moves with its forward."""
-        rates = self.rates.moved(forward_move)
-        smiles, strikes, vols = self._smiles(rates, vol_move), self.strikes, self.vols
-        if any_of(smiles.slide):
-            slide = np.reshape(smiles.slide, (-1, 1))
-            strikes = strikes + slide
-            if not rates.normal:
-                most = 0.5 * (self.strikes + rates.shift[:, None])  # keeps each above the floor
-                strikes = self.strikes + slide.clip(-most, most)
-                vols = np.array(list(map(np.interp, strikes - slide, self.strikes, self.vols)))
-        return marginals(strikes, vols, smiles, rates.adjustment, self.bounds, self.floors_mean)
-
-    def beyond_upper_bound(self) -> Array:
-        """About what each mean would gain if its integral didn't stop there."""
-        squared = self._smiles(self.rates, 0.0).option(1.0, self.bounds[:, 1], self.vols[:, -1]).squared_payoff()
-        has_density = density_factor(self.bounds[:, 1], self.rates.forward, self.rates.adjustment) > 0.0
-        return self.rates.adjustment * has_density * squared
-
-
 @dataclasses.dataclass(slots=True, kw_only=True)
 class SpreadCoupons(RateCoupons):
     """An observation is one index's fixing, paid on one date. Several options may share it."""
@@ -78,10 +37,10 @@ class SpreadCoupons(RateCoupons):
     has_default_bounds: bool
     correlation: Array  # an entry for each, and under shocks a row for each scenario
 
-    def _marginals(self, forward_move: Numbers = 0.0, vol_move: Numbers = 0.0) -> list[RateMarginals]:
-        return [leg.marginals(forward_move, vol_move) for leg in self.legs]
+    def _marginals(self, vol_move: Numbers = 0.0) -> list[RateMarginals]:
+        return [leg.marginals(vol_move)[0] for leg in self.legs]
 
-    def _expected(self, pair: list[RateMarginals], correlation: Array, plain: Array, cash: Array) -> Array:
+    def _expected(self, pair: Sequence[RateMarginals], correlation: Array, plain: Array, cash: Array) -> Array:
         """The payment of so many plain options and digitals at each option's strike."""
         options = self.options
         forward = options.snapped_to_strike(self.forward)
@@ -97,7 +56,7 @@ class SpreadCoupons(RateCoupons):
             paid[i] += plain[i] * spreads.plain(self.observation.item(i), options.side.item(i), options.strike.item(i))
         return paid
 
-    def _paid(self, pair: list[RateMarginals], correlation: Array | None = None) -> Array:
+    def _paid(self, pair: Sequence[RateMarginals], correlation: Array | None = None) -> Array:
         correlation = self.correlation if correlation is None else correlation
         options = self.options
         if len(options.upper_bounds):  # all are digitals, whose quadrature could leave a narrow range just below 0
@@ -105,7 +64,7 @@ class SpreadCoupons(RateCoupons):
             return options.cash * options.with_ordered_ranges(digitals, np.inf)
         return self._expected(pair, correlation, options.plain, options.cash)
 
-    def _report_repairs(self, pair: list[RateMarginals]) -> None:
+    def _report_repairs(self, pair: Sequence[RateMarginals]) -> None:
         fixing_of = dict(zip(self.observation.tolist(), self.options.fixing.tolist(), strict=True))
         findings = []
         for number, (leg, marginal) in enumerate(zip(self.legs, pair, strict=True), 1):
@@ -145,33 +104,30 @@ class SpreadCoupons(RateCoupons):
         return np.where(self.observation == FIXED, 0.0, change / step[self.observation])
 
     def _risk_by_option(self) -> dict[str, Array]:
-        unmoved = self._marginals()
-        value = self._paid(unmoved)
-        risk = {"value": value} | {name: np.zeros(len(value)) for name in _GREEKS}
         if not self.legs:
-            return risk
-
-        def with_one_moved(leg: int, forward_move: Numbers = 0.0, vol_move: Numbers = 0.0) -> Array:
-            pair = unmoved.copy()
-            pair[leg] = self.legs[leg].marginals(forward_move, vol_move)
-            return self._paid(pair)
+            value = self._paid([])
+            return {"value": value} | {name: np.zeros(len(value)) for name in _GREEKS}
 
         room = np.maximum(1.0 - abs(self.correlation), _LEAST_ROOM)
         step = _FORWARD_STEP * np.sqrt(room) * np.minimum(self.legs[0].deviations(), self.legs[1].deviations())
         step = np.maximum(step, _LEAST_FORWARD_STEP)
-        for leg in (0, 1):
-            vol_step = np.maximum(_VOL_STEP * self.legs[leg].at_the_money, _LEAST_VOL_STEP)
-            across_forwards = with_one_moved(leg, forward_move=step) - with_one_moved(leg, forward_move=-step)
-            across_vols = with_one_moved(leg, vol_move=vol_step) - with_one_moved(leg, vol_move=-vol_step)
+        gamma_step = _GAMMA_STEPS * step
+        by_leg = (leg.marginals(forward_moves=(step, -step, gamma_step, -gamma_step)) for leg in self.legs)
+        unmoved, up, down, far_up, far_down = zip(*by_leg, strict=True)
+
+        def with_one_moved(leg: int, moved: RateMarginals) -> Array:
+            return self._paid((moved, unmoved[1]) if leg == 0 else (unmoved[0], moved))
+
+        risk = {"value": self._paid(unmoved)}
+        for leg, smiles in enumerate(self.legs):
+            vol_step = np.maximum(_VOL_STEP * smiles.at_the_money, _LEAST_VOL_STEP)
+            higher_vol, lower_vol = (with_one_moved(leg, smiles.marginals(move)[0]) for move in (vol_step, -vol_step))
+            across_forwards = with_one_moved(leg, up[leg]) - with_one_moved(leg, down[leg])
             risk[f"delta{leg + 1}"] = self._per(2.0 * step, across_forwards)
-            risk[f"vega{leg + 1}"] = self._per(2.0 * vol_step, across_vols)
+            risk[f"vega{leg + 1}"] = self._per(2.0 * vol_step, higher_vol - lower_vol)
         risk["delta"] = risk["delta1"] + risk["delta2"]
         risk["vega"] = risk["vega1"] + risk["vega2"]
-
-        gamma_step = _GAMMA_STEPS * step
-        up = self._paid(self._marginals(forward_move=gamma_step))
-        down = self._paid(self._marginals(forward_move=-gamma_step))
-        risk["gamma"] = self._per(gamma_step**2, up + down - 2.0 * value)
+        risk["gamma"] = self._per(gamma_step**2, self._paid(far_up) + self._paid(far_down) - 2.0 * risk["value"])
 
         high = (self.correlation + _CORRELATION_STEP * room).clip(-1.0, 1.0)
         low = (self.correlation - _CORRELATION_STEP * room).clip(-1.0, 1.0)

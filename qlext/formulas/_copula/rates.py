@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from qlext.formulas._arrays import Array, blocks
+from qlext.formulas._arrays import Array, on_threads
 from qlext.formulas._convexity import BlackInputs, density_factor
-from qlext.formulas._kernels import rate_copula
+from qlext.formulas._kernels import jit, rate_copula
 from qlext.formulas._monotone import non_increasing
 from qlext.formulas._rate_smiles import WingedSmiles
 from qlext.formulas._rules import legendre
@@ -28,6 +28,8 @@ _CORE_OF_REACH, _CORE_OF_BODY, _LEAST_CORE = 0.005, 0.015, 1e-7  # how near the 
 _TAIL = 21.0 * np.linspace(0.0, 1.0, 33)[1:] ** 2  # an exponential variable's knots, out to a chance of about 1e-9
 _TAIL_SHARES = -np.diff(np.exp(-_TAIL), prepend=1.0)
 _TAIL_MIDDLES = _TAIL - 0.5 * np.diff(_TAIL, prepend=0.0)
+_OPTIONS_ON_A_THREAD = 512
+_LEAST_CHANCE = 1e-15
 _ROUNDING = 1e-11  # a negative mass that is no larger needs no repair
 
 
@@ -53,7 +55,7 @@ class RateMarginals(NamedTuple):
 def _repaired_masses(strikes: Array, options: Array, forward: Array) -> tuple[Array, Array]:
     """The mass at each strike, from the convex hull of the out-of-the-money ``options``, and the repair's size."""
     widths = np.diff(strikes)
-    intrinsic_fall = (forward - strikes[:, :-1]).clip(0.0, widths)
+    intrinsic_fall = np.minimum(np.maximum(forward - strikes[:, :-1], 0.0), widths)
     quoted = (intrinsic_fall - np.diff(options)) / widths  # the chance of ending above, as a mean over each cell
     above = non_increasing(quoted, widths, _ROUNDING).clip(0.0, 1.0)
     repair = abs(np.cumsum((above - quoted) * widths, axis=1)).max(axis=1, initial=0.0)
@@ -82,66 +84,94 @@ def _scaled_beyond(rates: Array, masses: Array, factors: Array, side: float, bou
     return rates + side * excess * (ratio - 1.0)
 
 
+def _scores(below: Array) -> Array:
+    """The normal scores, which are slow to find, and at their limits in the outer columns."""
+    start = np.count_nonzero(below.max(axis=0) <= _LEAST_CHANCE)
+    end = np.count_nonzero(below.min(axis=0) < 1.0 - _LEAST_CHANCE)
+    scores = np.empty_like(below)
+    scores[:, :start], scores[:, end:] = scipy.special.ndtri([_LEAST_CHANCE, 1.0 - _LEAST_CHANCE])
+    scores[:, start:end] = scipy.special.ndtri(below[:, start:end].clip(_LEAST_CHANCE, 1.0 - _LEAST_CHANCE))
+    return scores
+
+
 def _knots(rates: Array, masses: Array) -> tuple[Array, Array]:
     """Rates and their scores. Each mass fills its own cell, and the lowest, which may be large, tails off below."""
     edges = 0.5 * (rates[:, 1:] + rates[:, :-1])
     below = np.cumsum(masses[:, :-1], axis=1)
     tail_rates = edges[:, :1] + (rates[:, :1] - edges[:, :1]) * _TAIL[::-1]
     tail_below = below[:, :1] / np.exp(_TAIL[::-1])
-    below = np.hstack([tail_below, below, np.ones((len(rates), 1))]).clip(1e-15, 1.0 - 1e-15)
-    return np.hstack([tail_rates, edges, rates[:, -1:]]), scipy.special.ndtri(below)
+    below = np.hstack([tail_below, below, np.ones((len(rates), 1))])
+    return np.hstack([tail_rates, edges, rates[:, -1:]]), _scores(below)
+
+
+def _expected(masses: Array, values: Array) -> Array:
+    return np.einsum("ij,ij->i", masses, values)
+
+
+def _within(rates: Array, bounds: Array) -> Array:
+    return np.minimum(np.maximum(rates, bounds[:, :1]), bounds[:, 1:])
 
 
 def _quoted_variance(strikes: Array, options: Array, forward: Array, bounds: Array) -> Array:
     """Twice the integral of the out-of-the-money ``options`` between the bounds, before any repair."""
     calls = options + np.maximum(forward - strikes, 0.0)
-    edges = strikes.clip(bounds[:, :1], bounds[:, 1:])
+    edges = _within(strikes, bounds)
     middles = 0.5 * (edges[:, 1:] + edges[:, :-1])
     at_middles = calls[:, :-1] + (middles - strikes[:, :-1]) * np.diff(calls) / np.diff(strikes)
-    return 2.0 * (at_middles * np.diff(edges)).sum(axis=1) - (forward[:, 0] - edges[:, 0]) ** 2
+    return 2.0 * _expected(np.diff(edges), at_middles) - (forward[:, 0] - edges[:, 0]) ** 2
 
 
-def _marginals(
-    strikes: Array, vols: Array, smiles: WingedSmiles, adjustment: Array, bounds: Array, floors_mean: bool
-) -> RateMarginals:
+class OwnDistributions(NamedTuple):
+    """Under each rate's own measure, repaired, and with a row for each fixing."""
+
+    forward: Array  # a column
+    strikes: Array
+    options: Array  # out of the money, and before any repair
+    rates: Array
+    masses: Array
+    repair: Array
+
+    def slid(self, move: Array) -> "OwnDistributions":
+        """With every rate moved by its row's amount, as happens when a normal smile moves with its forward."""
+        move = move[:, None]
+        return self._replace(forward=self.forward + move, strikes=self.strikes + move, rates=self.rates + move)
+
+
+def own_distributions(strikes: Array, vols: Array, smiles: WingedSmiles) -> OwnDistributions:
     forward = smiles.forward[:, None]
     outward = np.where(strikes > forward, 1.0, -1.0)
     options = smiles.option(outward.T, strikes.T, vols.T).plain.T
     masses, repair = _repaired_masses(strikes, options, forward)
     rates, masses = _with_upper_tail(strikes, masses, options[:, -1:], forward)
-    rates -= (masses * rates).sum(axis=1, keepdims=True) - forward  # what a repair at the ends has cost
-    beyond_bounds = rates - rates.clip(bounds[:, :1], bounds[:, 1:])
-    repaired_variance = (masses * ((rates - forward) ** 2 - beyond_bounds**2)).sum(axis=1)
-
-    def floored_factor(rate: Array) -> Array:
-        return np.maximum(density_factor(rate, forward, adjustment[:, None]), 0.0)
-
-    factors = floored_factor(rates)
-    for side, bound in ((-1.0, bounds[:, :1]), (1.0, bounds[:, 1:])):
-        rates = _scaled_beyond(rates, masses, factors, side, bound, floored_factor(bound))
-    masses *= factors
-    masses /= masses.sum(axis=1, keepdims=True)
-    found_mean = (masses * rates).sum(axis=1)
-    flooring = found_mean - (smiles.forward + adjustment * repaired_variance)
-    mean = smiles.forward + adjustment * _quoted_variance(strikes, options, forward, bounds) + floors_mean * flooring
-    knots, scores = _knots(rates + (mean - found_mean)[:, None], masses)
-    return RateMarginals(rates=knots, scores=scores, mean=mean, repair=repair, flooring=flooring)
+    rates -= _expected(masses, rates)[:, None] - forward  # what a repair at the ends has cost
+    return OwnDistributions(forward, strikes, options, rates, masses, repair)
 
 
-def marginals(
-    strikes: Array, vols: Array, smiles: WingedSmiles, adjustment: Array, bounds: Array, floors_mean: bool
-) -> RateMarginals:
+def marginals(own: OwnDistributions, adjustment: Array, bounds: Array, floors_mean: bool) -> RateMarginals:
     """Each has the mean that its rate has when it is priced alone.
 
     ``bounds`` has a pair for each fixing, where that rate's integrals over strikes stop. A copula needs the smile
     repaired and the density's factor floored at 0. Each distribution is then shifted to undo what that did to its
     mean, apart from the flooring if it ``floors_mean``.
     """
-    found = [
-        _marginals(strikes[rows], vols[rows], smiles.of(rows), adjustment[rows], bounds[rows], floors_mean)
-        for rows in blocks(len(strikes))
-    ]
-    return RateMarginals(*map(np.concatenate, zip(*found, strict=True)))
+    forward, rates = own.forward, own.rates
+    beyond_bounds = rates - _within(rates, bounds)
+    repaired_variance = _expected(own.masses, (rates - forward) ** 2 - beyond_bounds**2)
+
+    def floored_factor(rate: Array) -> Array:
+        return np.maximum(density_factor(rate, forward, adjustment[:, None]), 0.0)
+
+    factors = floored_factor(rates)
+    for side, bound in ((-1.0, bounds[:, :1]), (1.0, bounds[:, 1:])):
+        rates = _scaled_beyond(rates, own.masses, factors, side, bound, floored_factor(bound))
+    masses = own.masses * factors
+    masses /= masses.sum(axis=1, keepdims=True)
+    found_mean = _expected(masses, rates)
+    flooring = found_mean - (forward[:, 0] + adjustment * repaired_variance)
+    quoted_variance = _quoted_variance(own.strikes, own.options, forward, bounds)
+    mean = forward[:, 0] + adjustment * quoted_variance + floors_mean * flooring
+    knots, scores = _knots(rates + (mean - found_mean)[:, None], masses)
+    return RateMarginals(rates=knots, scores=scores, mean=mean, repair=own.repair, flooring=flooring)
 
 
 class CopulaSpreads(NamedTuple):
@@ -156,7 +186,14 @@ class CopulaSpreads(NamedTuple):
         """The arguments have an entry for each option."""
         first, second = self.first, self.second
         market = first.rates, first.scores, second.rates, second.scores, self.gearings, self.correlation
-        return rate_copula.digitals.call(*map(np.ascontiguousarray, (*market, rows, sides, strikes)))
+        contiguous = list(map(np.ascontiguousarray, market))
+
+        def some(options: Array) -> Array:
+            with np.errstate(all="ignore"):
+                return rate_copula.digitals.call(*contiguous, rows[options], sides[options], strikes[options])
+
+        parts = 1 + jit.is_compiled() * (len(rows) // _OPTIONS_ON_A_THREAD)
+        return np.concatenate(on_threads(some, np.array_split(np.arange(len(rows)), parts)))
 
     def plain(self, row: int, side: float, strike: float) -> float:
         """The digitals beyond the strike, integrated on the side that is out of the money."""
