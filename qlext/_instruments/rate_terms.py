@@ -32,6 +32,10 @@ class FixingOptions(NamedTuple):
         columns = {name: column for name, column in self._asdict().items() if name not in self._field_defaults}
         return FixingOptions(**{name: column[entries] for name, column in columns.items()})
 
+    def subset(self, entries: Array) -> "FixingOptions":
+        """Those entries, which are in order, and include both bounds of any range."""
+        return self.repeated(entries)._replace(upper_bounds=np.flatnonzero(np.isin(entries, self.upper_bounds)))
+
     def snapped_to_strike(self, rates: Array) -> Array:
         """The rates, with each that ties with its strike set exactly to it."""
         return np.where(abs(rates - self.strike) <= self.tie, self.strike, rates)

@@ -51,6 +51,9 @@ class SwapRate:
         def read(days: Array) -> Iterable[Any]:
             return np.column_stack(self._vols.swap_loadings(self._index, days, reversion)).tolist()
 
-        forward = self.forwards(fixing)  # first, since it brings the swaps' dates up to date
-        swaps = SwapLoadings(*np.array(by_day(self._loadings.setdefault(reversion, {}), fixing, read)).T)
-        return convexity_adjustment(forward, swaps, self._vols.loadings(fixing, payment, reversion))
+        days, where = np.unique(fixing, return_inverse=True)
+        forward = self.forwards(days)  # first, since it brings the swaps' dates up to date
+        swaps = np.array(by_day(self._loadings.setdefault(reversion, {}), days, read))[where]
+        return convexity_adjustment(
+            forward[where], SwapLoadings(*swaps.T), self._vols.loadings(fixing, payment, reversion)
+        )

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -73,9 +74,12 @@ class SwaptionSmiles:
 
     def __init__(self, smiles: Sequence[SwaptionSmile]) -> None:
         self.each = smiles
-        self._unwrapped, _, time, normal, shift, low, high, _ = zip(*smiles, strict=True) if smiles else [()] * 8
-        self.time, self.shift, self.low, self.high = (np.array(column, float) for column in (time, shift, low, high))
-        self.normal = all(normal)
+        self._unwrapped = [smile.unwrapped for smile in smiles]
+        self.time, self.shift, self.low, self.high = (
+            np.fromiter(map(operator.attrgetter(name), smiles), float, len(smiles))
+            for name in ("time", "shift", "low", "high")
+        )
+        self.normal = all([smile.normal for smile in smiles])
 
     def vols(self, which: Array, strikes: Array) -> Array:
         """One from each of those smiles."""

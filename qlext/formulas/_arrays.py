@@ -97,6 +97,11 @@ def any_of(holds: Numbers) -> bool:
     return holds if type(holds) is bool else bool(np.count_nonzero(holds))
 
 
+def some_of(columns: Any, rows: Array | slice) -> Any:
+    """A named tuple, with those rows of each of its arrays."""
+    return columns._make(field[rows] if isinstance(field, np.ndarray) else field for field in columns)
+
+
 def blocks(count: int) -> list[slice]:
     """Of a table's rows, so few that work on a few hundred columns stays in the processor's cache."""
     return [slice(start, start + _ROWS_IN_A_BLOCK) for start in range(0, count, _ROWS_IN_A_BLOCK)]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlext.formulas._arrays import Array, Numbers, any_of
+from qlext.formulas._arrays import Array, Numbers, any_of, some_of
 from qlext.formulas._skew import SmileOption
 from qlext.formulas._wings import fit_lognormal_wing, fit_normal_wings
 
@@ -44,14 +44,9 @@ class WingedSmiles(NamedTuple):
     def with_wings(self, ends: Sequence[LastQuotes]) -> "WingedSmiles":
         return self._replace(wings=list(map(self._fit, ends))) if ends else self
 
-    def of(self, rates: Array | slice) -> "WingedSmiles":
+    def of(self, rates: Array) -> "WingedSmiles":
         """Some of the rates."""
-
-        def own(column: Numbers) -> Numbers:
-            return column[rates] if isinstance(column, np.ndarray) else column
-
-        wings = [_Wings(*map(own, wing)) for wing in self.wings]
-        return WingedSmiles._make(map(own, self))._replace(wings=wings)
+        return some_of(self, rates)._replace(wings=[some_of(wing, rates) for wing in self.wings])
 
     def _std_devs(self, vols: Array) -> Array:
         return np.maximum(vols + self.vol_move, 0.0) * self.root_time

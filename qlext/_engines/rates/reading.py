@@ -129,7 +129,7 @@ def read_last_quotes(rates: AdjustedRates, smiles: Mapping[int, QuotedSmile]) ->
             both = smile.kept[_last_quote] = _last_quote(rates, i, smile, -1.0) + _last_quote(rates, i, smile, 1.0)
         read += both
     table = np.tile([-math.inf, 0.0, 0.0, math.inf, 0.0, 0.0], (len(rates.forward), 1))
-    table[list(smiles)] = np.reshape(read, (-1, 6))
+    table[np.fromiter(smiles, int)] = np.fromiter(read, float, len(read)).reshape(-1, 6)
     below, above = table.T.copy().reshape(2, 3, -1)
     return [last for last in (LastQuotes(-1.0, *below), LastQuotes(1.0, *above)) if np.isfinite(last.strike).any()]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlext._engines.rates.coupons import AdjustedRates
-from qlext.formulas._arrays import Array, Numbers, blocks, on_threads
+from qlext.formulas._arrays import Array, Numbers, some_of
 from qlext.formulas._convexity import density_factor
 from qlext.formulas._copula.rates import OwnDistributions, RateMarginals, marginals, own_distributions
 from qlext.formulas._rate_smiles import LastQuotes, WingedSmiles
@@ -23,6 +23,11 @@ class SampledSmiles(NamedTuple):
     bounds: Array
     floors_mean: bool
 
+    def of(self, rows: slice) -> "SampledSmiles":
+        """Some of the observations."""
+        last_quotes = [some_of(last, rows) for last in self.last_quotes]
+        return some_of(self, rows)._replace(rates=some_of(self.rates, rows), last_quotes=last_quotes)
+
     def deviations(self) -> Array:
         return self.rates.deviations(self.at_the_money)
 
@@ -31,33 +36,23 @@ class SampledSmiles(NamedTuple):
         smiles = WingedSmiles(rates.forward, rates.root_time, rates.normal, rates.shift, vol_move, slide)
         return smiles.with_wings(self.last_quotes)
 
-    def _lognormal_after(self, smiles: WingedSmiles, rows: slice) -> OwnDistributions:
-        """The strikes slide with the forward, but each stays above the floor."""
-        quoted_strikes, slide = self.strikes[rows], smiles.slide[:, None]
-        most = 0.5 * (quoted_strikes + smiles.shift[:, None])
-        strikes = quoted_strikes + slide.clip(-most, most)
-        vols = np.array(list(map(np.interp, strikes - slide, quoted_strikes, self.vols[rows])))
-        return own_distributions(strikes, vols, smiles)
+    def _after(self, own: OwnDistributions, rates: AdjustedRates, vol_move: Numbers) -> OwnDistributions:
+        """With each smile moved along with its forward. A lognormal rate's strikes stay above its floor."""
+        slide = rates.forward - self.rates.forward
+        if rates.normal:
+            return own.slid(slide)
+        most = 0.5 * (self.strikes + rates.shift[:, None])
+        strikes = self.strikes + slide[:, None].clip(-most, most)
+        vols = np.array(list(map(np.interp, strikes - slide[:, None], self.strikes, self.vols)))
+        return own_distributions(strikes, vols, self._smiles(rates, vol_move))
 
     def marginals(self, vol_move: Numbers = 0.0, forward_moves: Sequence[Array] = ()) -> list[RateMarginals]:
-        """At today's forwards, and then after each of those moves. Each smile moves with its forward."""
-        smiles, moved_rates = self._smiles(self.rates, vol_move), list(map(self.rates.moved, forward_moves))
-        moved_smiles = [] if self.rates.normal else [self._smiles(rates, vol_move) for rates in moved_rates]
-
-        def in_block(rows: slice) -> list[RateMarginals]:
-            with np.errstate(all="ignore"):
-                own = own_distributions(self.strikes[rows], self.vols[rows], smiles.of(rows))
-                if self.rates.normal:
-                    moved = [own.slid((rates.forward - self.rates.forward)[rows]) for rates in moved_rates]
-                else:
-                    moved = [self._lognormal_after(found.of(rows), rows) for found in moved_smiles]
-                return [
-                    marginals(found, rates.adjustment[rows], self.bounds[rows], self.floors_mean)
-                    for found, rates in zip([own, *moved], [self.rates, *moved_rates], strict=True)
-                ]
-
-        by_market = zip(*on_threads(in_block, blocks(len(self.strikes))), strict=True)
-        return [RateMarginals(*map(np.concatenate, zip(*parts, strict=True))) for parts in by_market]
+        """At today's forwards, and then after each of those moves."""
+        own = own_distributions(self.strikes, self.vols, self._smiles(self.rates, vol_move))
+        found = [marginals(own, self.rates.adjustment, self.bounds, self.floors_mean)]
+        for rates in map(self.rates.moved, forward_moves):
+            found.append(marginals(self._after(own, rates, vol_move), rates.adjustment, self.bounds, self.floors_mean))
+        return found
 
     def beyond_upper_bound(self) -> Array:
         """About what each mean would gain if its integral didn't stop there."""

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from qlext.formulas._arrays import Array, on_threads
+from qlext.formulas._arrays import Array
 from qlext.formulas._convexity import BlackInputs, density_factor
-from qlext.formulas._kernels import jit, rate_copula
+from qlext.formulas._kernels import rate_copula
 from qlext.formulas._monotone import non_increasing
 from qlext.formulas._rate_smiles import WingedSmiles
 from qlext.formulas._rules import legendre
@@ -28,7 +28,6 @@ _CORE_OF_REACH, _CORE_OF_BODY, _LEAST_CORE = 0.005, 0.015, 1e-7  # how near the 
 _TAIL = 21.0 * np.linspace(0.0, 1.0, 33)[1:] ** 2  # an exponential variable's knots, out to a chance of about 1e-9
 _TAIL_SHARES = -np.diff(np.exp(-_TAIL), prepend=1.0)
 _TAIL_MIDDLES = _TAIL - 0.5 * np.diff(_TAIL, prepend=0.0)
-_OPTIONS_ON_A_THREAD = 512
 _LEAST_CHANCE = 1e-15
 _ROUNDING = 1e-11  # a negative mass that is no larger needs no repair
 
@@ -186,14 +185,7 @@ class CopulaSpreads(NamedTuple):
         """The arguments have an entry for each option."""
         first, second = self.first, self.second
         market = first.rates, first.scores, second.rates, second.scores, self.gearings, self.correlation
-        contiguous = list(map(np.ascontiguousarray, market))
-
-        def some(options: Array) -> Array:
-            with np.errstate(all="ignore"):
-                return rate_copula.digitals.call(*contiguous, rows[options], sides[options], strikes[options])
-
-        parts = 1 + jit.is_compiled() * (len(rows) // _OPTIONS_ON_A_THREAD)
-        return np.concatenate(on_threads(some, np.array_split(np.arange(len(rows)), parts)))
+        return rate_copula.digitals.call(*map(np.ascontiguousarray, (*market, rows, sides, strikes)))
 
     def plain(self, row: int, side: float, strike: float) -> float:
         """The digitals beyond the strike, integrated on the side that is out of the money."""
