@@ -9,6 +9,8 @@ from qlext._market.coupons import Accrual, Leg
 from qlext._market.rate_indexes import RateIndex
 from qlext.formulas._arrays import Array
 
+_DAYS = 1 << 18  # more than QuantLib has
+
 
 class FixingOptions(NamedTuple):
     """Each entry is ``plain`` options and ``cash`` digitals on one fixing, per unit of its coupon's ``accrued``."""
@@ -31,6 +33,11 @@ class FixingOptions(NamedTuple):
         """Those entries, in that order and outside any range."""
         columns = {name: column for name, column in self._asdict().items() if name not in self._field_defaults}
         return FixingOptions(**{name: column[entries] for name, column in columns.items()})
+
+    def observations(self) -> tuple[Array, Array]:
+        """The first entry on each index, fixing and payment, in that order, and which of those each entry is on."""
+        keys = (self.index_number.astype(np.int64) * _DAYS + self.fixing) * _DAYS + self.payment
+        return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
     def subset(self, entries: Array) -> "FixingOptions":
         """Those entries, which are in order, and include both bounds of any range."""

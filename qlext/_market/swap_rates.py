@@ -51,9 +51,7 @@ class SwapRate:
         def read(days: Array) -> Iterable[Any]:
             return np.column_stack(self._vols.swap_loadings(self._index, days, reversion)).tolist()
 
-        days, where = np.unique(fixing, return_inverse=True)
-        forward = self.forwards(days)  # first, since it brings the swaps' dates up to date
-        swaps = np.array(by_day(self._loadings.setdefault(reversion, {}), days, read))[where]
-        return convexity_adjustment(
-            forward[where], SwapLoadings(*swaps.T), self._vols.loadings(fixing, payment, reversion)
-        )
+        forward = self.forwards(fixing)  # first, since it brings the swaps' dates up to date
+        found = by_day(self._loadings.setdefault(reversion, {}), fixing, read)
+        swaps = SwapLoadings(*map(np.array, zip(*found, strict=True)))
+        return convexity_adjustment(forward, swaps, self._vols.loadings(fixing, payment, reversion))

@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -74,20 +74,24 @@ class SwaptionSmiles:
 
     def __init__(self, smiles: Sequence[SwaptionSmile]) -> None:
         self.each = smiles
-        self._unwrapped = [smile.unwrapped for smile in smiles]
         self.time, self.shift, self.low, self.high = (
             np.fromiter(map(operator.attrgetter(name), smiles), float, len(smiles))
             for name in ("time", "shift", "low", "high")
         )
         self.normal = all([smile.normal for smile in smiles])
 
-    def vols(self, which: Array, strikes: Array) -> Array:
-        """One from each of those smiles."""
-        inside, rows = strikes.clip(self.low[which], self.high[which]).tolist(), which.tolist()
-        found = _sound_vols(map(self._unwrapped.__getitem__, rows), inside)
-        if found is None:
-            return np.array([self.each[row].vol(strike) for row, strike in zip(rows, inside, strict=True)])
-        return found
+    def reader(self, which: Array) -> Callable[[Array], Array]:
+        """It takes a strike for each of those smiles, and gives their vols."""
+        rows, low, high = which.tolist(), self.low[which], self.high[which]
+        sections = [self.each[row].unwrapped for row in rows]
+
+        def vols(strikes: Array) -> Array:
+            inside = np.minimum(np.maximum(strikes, low), high).tolist()
+            if (found := _sound_vols(sections, inside)) is None:
+                return np.array([self.each[row].vol(strike) for row, strike in zip(rows, inside, strict=True)])
+            return found
+
+        return vols
 
 
 class Swaptions(TermStructure, handle_class=SwaptionHandle):

@@ -113,12 +113,17 @@ def unwrap(array: Array) -> float | Array:
 
 
 def on_threads(work: Callable[[Any], Done], pieces: Sequence[Any], threads: int | None = None) -> list[Done]:
-    """For work that releases the interpreter lock. Each thread has its own numpy error state."""
+    """For work that releases the interpreter lock. numpy is silent in it, whichever thread it runs on."""
+
+    def silently(piece: Any) -> Done:
+        with np.errstate(all="ignore"):
+            return work(piece)
+
     threads = threads or _thread_count()
     if min(threads, len(pieces)) <= 1:
-        return list(map(work, pieces))
+        return list(map(silently, pieces))
     with ThreadPoolExecutor(threads) as pool:  # a pool per call leaves no threads behind for a fork to lose
-        return list(pool.map(work, pieces))
+        return list(pool.map(silently, pieces))
 
 
 def fill(kernel: jit.Entry, method: int, inputs: Sequence[Any], outputs: int) -> Array:

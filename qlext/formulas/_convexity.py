@@ -78,7 +78,7 @@ class UnitValues(NamedTuple):
     digital: Array
 
 
-def adjusted_digital(own: UnitValues, side: Numbers, strike: Array, forward: Array, adjustment: Array) -> Array:
+def adjusted_digital(own: UnitValues, side: Numbers, strike: Array, forward: Array, adjustment: Numbers) -> Array:
     """From the rate's ``own`` values."""
     return side * adjustment * own.plain + density_factor(strike, forward, adjustment) * own.digital
 
@@ -113,6 +113,8 @@ class Flooring:
 
     def digital(self, strike: Array, digital: Array) -> Array:
         inside = self._scale * (digital + self._pays_beyond * self._removed)
+        if (np.minimum(self._room(strike.min()), self._room(strike.max())) >= 0.0).all():
+            return inside
         return np.where(self._room(strike) < 0.0, np.where(self._pays_beyond, 0.0, 1.0), inside)
 
     def plain(self, strike: Array, plain: Array, at_cutoff: Array) -> Array:

@@ -13,18 +13,18 @@ _KINK_RATIO, _LEAST_KINK = 10.0, 1e-9  # a fall in the smile's slope is a kink i
 _ROWS_AT_ONCE = 16  # more would cost digits
 
 
-def non_increasing(chances: Array, widths: Array, rounding: float) -> Array:
-    """The isotonic regression of each row that rises by more than ``rounding``.
+def non_increasing(chances: Array, grid: Array, rounding: float) -> Array:
+    """The isotonic regression of each row that rises by more than ``rounding``, weighted by its cells' widths.
 
     Rows go to SciPy end to end, each lowered so far beneath the one before that none is pooled with it.
     """
-    levels = chances.copy()
-    rising = np.flatnonzero((chances[:, 1:] - chances[:, :-1] > rounding).any(axis=1))
+    rising = np.flatnonzero(np.diff(chances).max(axis=1, initial=0.0) > rounding)
+    levels = chances.copy() if len(rising) else chances
     for start in range(0, len(rising), _ROWS_AT_ONCE):
         rows = rising[start : start + _ROWS_AT_ONCE]
-        own = chances[rows]
+        own, widths = chances[rows], np.diff(grid[rows])
         drops = np.cumsum(np.append(0.0, own.max(axis=1)[1:] - own.min(axis=1)[:-1] + 1.0))[:, None]
-        fit = scipy.optimize.isotonic_regression((own - drops).ravel(), weights=widths[rows].ravel(), increasing=False)
+        fit = scipy.optimize.isotonic_regression((own - drops).ravel(), weights=widths.ravel(), increasing=False)
         levels[rows] = fit.x.reshape(own.shape) + drops
     return levels
 
@@ -43,13 +43,14 @@ def monotone_chances(strikes: Array, chances: Array, row: Array, grid: Array, ki
     holds arbitrage takes the cell's level after isotonic regression. Any other stays between its neighbours' levels.
     """
     quoted, last = in_cells.clip(0.0, 1.0), in_cells.shape[1] - 1
-    levels = non_increasing(quoted, np.diff(grid), _ROUNDING)
+    levels = non_increasing(quoted, grid, _ROUNDING)
 
     def level(cell: Array) -> Array:
         """Of any cell, even beyond the grid."""
         return np.where(cell < 0, 1.0, np.where(cell > last, 0.0, levels[row, cell.clip(0, last)]))
 
-    cell = np.count_nonzero(grid[row, :-1] <= strikes[:, None], axis=1) - 1 + (strikes > grid[row, -1])
+    next_strike = (grid[row] > strikes[:, None]).argmax(axis=1)
+    cell = np.where(strikes < grid[row, -1], next_strike - 1, last + (strikes > grid[row, -1]))
     own = row, cell.clip(0, last)
     holds_arbitrage = (cell == own[1]) & ((abs(levels[own] - quoted[own]) > _ROUNDING) | kinks[own])
     return np.where(holds_arbitrage, levels[own], chances.clip(level(cell + 1), level(cell - 1)))

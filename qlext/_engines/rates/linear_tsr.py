@@ -6,9 +6,8 @@ The convexity adjustment is that of the linear terminal swap rate model (Anderse
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -32,7 +31,8 @@ from qlext._market.sources import CurveLike, Parameter, QuoteLike
 from qlext._market.swap_rates import SwapRate
 from qlext._market.swaptions import SwaptionLike, Swaptions, SwaptionSmile, SwaptionSmiles
 from qlext._market.view import Market
-from qlext.formulas._arrays import Array
+from qlext.formulas._arrays import Array, some_of
+from qlext.formulas._rate_smiles import LastQuotes
 
 _MOST_REVERSION = 10.0  # a year; a larger one is taken for a mistake
 _CORRELATION_NOISE = 1e-12  # of the coupons' amounts: a change in value that is only rounding
@@ -47,6 +47,15 @@ def _checked_bounds(given: Any) -> RateBounds | None:
     if low >= high:
         raise ValueError(f"rate_bounds is {given}; its first end must be below its second")
     return low, high
+
+
+class _Observed(NamedTuple):
+    """Swap rates, with an entry for each observation."""
+
+    rates: AdjustedRates
+    smiles: SwaptionSmiles  # of those that have yet to fix
+    smile_number: Array  # among those, or FIXED
+    last_quotes: Sequence[LastQuotes]
 
 
 class _TsrPricer(RatePricer):
@@ -79,53 +88,49 @@ class _TsrPricer(RatePricer):
         quotes = self._correlation.quotes if self._correlation else ()
         return [*super().shockable(), *(("correlation", quote.handle) for quote in quotes)]
 
-    def _rates(
-        self, indexes: Sequence[SwapIndex], which: Array, fixing: Array, payment: Array, market: Market
-    ) -> tuple[AdjustedRates, dict[int, SwaptionSmile], SwaptionSmiles]:
-        """Each fixing's rate, on ``which`` of the indexes it names.
-
-        Then come the smiles of those that have yet to fix: by their places, and in that order by column.
-        """
+    def _observe(self, indexes: Sequence[SwapIndex], options: FixingOptions, market: Market) -> _Observed:
+        """The ``options`` are in order of index."""
+        fixing = options.fixing
         forward, adjustment, adjustment_slope, time, shift = np.zeros((5, len(fixing)))
         is_unfixed = fixing >= self._vols.first_uncertain()
-        by_place: dict[int, SwaptionSmile] = {}
+        each: list[SwaptionSmile] = []
         for number, index in enumerate(indexes):
-            rate, is_own = SwapRate.of(index, self._vols, market), which == number
+            rate, is_own = SwapRate.of(index, self._vols, market), options.index_number == number
             forward[is_own] = rate.forwards(fixing[is_own])
-            if len(unfixed := np.flatnonzero(is_own & is_unfixed)):
-                adjustment[unfixed], adjustment_slope[unfixed] = rate.convexity_adjustments(
-                    fixing[unfixed], payment[unfixed], self._reversion.value()
+            if len(own := np.flatnonzero(is_own & is_unfixed)):
+                adjustment[own], adjustment_slope[own] = rate.convexity_adjustments(
+                    fixing[own], options.payment[own], self._reversion.value()
                 )
-                by_place.update(zip(unfixed.tolist(), rate.smiles(fixing[unfixed]), strict=True))
-        smiles, unfixed = SwaptionSmiles(list(by_place.values())), np.fromiter(by_place, int)
+                each += rate.smiles(fixing[own])
+        smiles, unfixed = SwaptionSmiles(each), np.flatnonzero(is_unfixed)
         time[unfixed], shift[unfixed] = smiles.time, smiles.shift
         require_above_shift(fixing, forward, time, smiles.normal, shift)
         rates = AdjustedRates(
             forward=forward,
-            is_forecast=is_forecast(indexes, which, fixing),
+            is_forecast=is_forecast(indexes, options.index_number, fixing),
             adjustment=adjustment,
             adjustment_slope=adjustment_slope,
             root_time=np.sqrt(time),
             normal=smiles.normal,
             shift=shift,
         )
-        return rates, by_place, smiles
+        smile_number = np.where(is_unfixed, np.cumsum(is_unfixed) - 1, FIXED)
+        return _Observed(rates, smiles, smile_number, read_last_quotes(rates, unfixed, each))
 
-    def _points(self, smiles: SwaptionSmiles, unfixed: Array, strikes: Array, scales: Array) -> SmilePoint:
+    def _points(self, smiles: SwaptionSmiles, smile_number: Array, strikes: Array, scales: Array) -> SmilePoint:
         """All at once, and then one by one any whose step may cross its last quote, or that may need no vol."""
-        found = np.zeros((len(SmilePoint._fields), len(strikes)))
-        strikes, scales = strikes[unfixed], scales[unfixed]
-        floor = -np.inf if smiles.normal else -smiles.shift
-        room = np.minimum(np.minimum(abs(strikes - smiles.low), abs(strikes - smiles.high)), strikes - floor)
-        has_room = room > (self.rule.step or FORWARD_STEP) * abs(scales)
-        if len(at_once := np.flatnonzero(has_room)):
-            vols = functools.partial(smiles.vols, at_once)
-            many = Smile(vols, smiles.time[at_once], smiles.normal, smiles.shift[at_once])
-            found[:, unfixed[at_once]] = self.rule.read_many(
-                many, lambda i: smiles.each[at_once[i]].smile(), strikes[at_once], scales[at_once]
+        found, unfixed = np.zeros((len(SmilePoint._fields), len(strikes))), np.flatnonzero(smile_number != FIXED)
+        number, strikes, scales = smile_number[unfixed], strikes[unfixed], scales[unfixed]
+        floor = -np.inf if smiles.normal else -smiles.shift[number]
+        to_ends = np.minimum(abs(strikes - smiles.low[number]), abs(strikes - smiles.high[number]))
+        has_room = np.minimum(to_ends, strikes - floor) > (self.rule.step or FORWARD_STEP) * abs(scales)
+        if len(at_once := number[has_room]):
+            many = Smile(smiles.reader(at_once), smiles.time[at_once], smiles.normal, smiles.shift[at_once])
+            found[:, unfixed[has_room]] = self.rule.read_many(
+                many, lambda i: smiles.each[at_once[i]].smile(), strikes[has_room], scales[has_room]
             )
         for i in np.flatnonzero(~has_room).tolist():
-            found[:, unfixed[i]] = self.rule.read(smiles.each[i].smile(), strikes.item(i), scales.item(i))
+            found[:, unfixed[i]] = self.rule.read(smiles.each[number[i]].smile(), strikes.item(i), scales.item(i))
         vol, slope, step, collapsed = found
         return SmilePoint(vol=vol, slope=slope, step=step, collapsed=collapsed > 0.0)
 
@@ -136,42 +141,54 @@ class _TsrPricer(RatePricer):
         self, indexes: Any, options: FixingOptions, leg: Leg | None, market: Market, risk: bool
     ) -> RateOptions:
         """A swaption smile is quoted about the forward, and so moves with it."""
-        rates, by_place, smiles = self._rates(indexes, options.index_number, options.fixing, options.payment, market)
-        unfixed = np.fromiter(by_place, int)
-        point = self._points(smiles, unfixed, options.strike, options.per_gearing)
+        first, observation = options.observations()
+        observed = self._observe(indexes, options.repeated(first), market)
+        rates, smiles, smile_number = (
+            some_of(observed.rates, observation),
+            observed.smiles,
+            observed.smile_number[observation],
+        )
+        point = self._points(smiles, smile_number, options.strike, options.per_gearing)
         slid_points = {
-            move: self._points(smiles, unfixed, options.strike - move, options.per_gearing)
+            move: self._points(smiles, smile_number, options.strike - move, options.per_gearing)
             for move in ((-FORWARD_STEP, FORWARD_STEP) if risk else ())
         }
         require_valid_vol_shock(
             market, self._vols.handle, point.vol, rates.root_time * (point.step > 0.0), options.fixing, rates.normal
         )
-        clips = self.policy == "clip"
+        numbers = smile_number.tolist()
         return read_rate_options(
-            options, rates, point, by_place.__getitem__, bounds=self._bounds, clips=clips, slid_points=slid_points
+            options,
+            rates,
+            point,
+            lambda i: smiles.each[numbers[i]],
+            bounds=self._bounds,
+            clips=self.policy == "clip",
+            slid_points=slid_points,
+            last_quotes=[some_of(last, observation) for last in observed.last_quotes],
         )
 
     def vol_handle(self) -> object:
         return self._vols.handle
 
-    def _sampled(
-        self, indexes: list[SwapIndex], which: Array, fixing: Array, payment: Array, market: Market
-    ) -> SampledSmiles:
-        """One rate of a spread, on strikes out to the wider of the default bounds and the user's."""
-        rates, by_place, _ = self._rates(indexes, which, fixing, payment, market)
-        rows = [whole_smile(rates, i, by_place[i], self._bounds) for i in range(len(fixing))]
+    def _sampled(self, indexes: list[SwapIndex], observations: FixingOptions, market: Market) -> SampledSmiles:
+        """One rate of a spread, where it has yet to fix."""
+        rates, smiles, _, last_quotes = self._observe(indexes, observations, market)
+        rows = [whole_smile(rates, i, smile, self._bounds) for i, smile in enumerate(smiles.each)]
         strikes, vols, at_the_money, bounds = map(np.array, zip(*rows, strict=True))
         sampled = SampledSmiles(
             rates=rates,
             strikes=strikes,
             vols=vols,
             at_the_money=at_the_money,
-            last_quotes=read_last_quotes(rates, by_place),
+            last_quotes=last_quotes,
             bounds=bounds,
             floors_mean=self.policy == "clip",
         )
         lowest_vols = sampled.vols.min(axis=1)
-        require_valid_vol_shock(market, self._vols.handle, lowest_vols, rates.root_time, fixing, rates.normal)
+        require_valid_vol_shock(
+            market, self._vols.handle, lowest_vols, rates.root_time, observations.fixing, rates.normal
+        )
         return sampled
 
     def _correlations(self, fixing: Array, market: Market) -> Array:
@@ -186,21 +203,19 @@ class _TsrPricer(RatePricer):
     def _spread(self, indexes: Any, unpaid: UnpaidCoupons, market: Market) -> SpreadCoupons:
         options = unpaid.options
         is_unfixed = options.fixing >= self._vols.first_uncertain()
-        keys = np.column_stack([options.index_number, options.fixing, options.payment])
-        observations, numbers = np.unique(keys[is_unfixed], axis=0, return_inverse=True)
-        which, fixing, payment = observations.T
+        unfixed = options.repeated(np.flatnonzero(is_unfixed))
+        first, numbers = unfixed.observations()
+        observations = unfixed.repeated(first)
         observation = np.full(len(is_unfixed), FIXED, np.int64)
-        observation[is_unfixed] = numbers.ravel()
-        gearings = np.array([index.gearings for index in indexes], float)[which]
+        observation[is_unfixed] = numbers
+        gearings = np.array([index.gearings for index in indexes], float)[observations.index_number]
         forward = np.zeros(len(is_unfixed))
         for number, index in enumerate(indexes):
             if len(fixed := np.flatnonzero(~is_unfixed & (options.index_number == number))):
                 forward[fixed] = index.rates(options.fixing[fixed])
         legs = []
-        if len(observations):
-            legs = [
-                self._sampled([index.legs[leg] for index in indexes], which, fixing, payment, market) for leg in (0, 1)
-            ]
+        if len(first):
+            legs = [self._sampled([index.legs[leg] for index in indexes], observations, market) for leg in (0, 1)]
             spreads = gearings[:, 0] * legs[0].rates.forward + gearings[:, 1] * legs[1].rates.forward
             forward[is_unfixed] = spreads[observation[is_unfixed]]
         return SpreadCoupons(
@@ -213,7 +228,7 @@ class _TsrPricer(RatePricer):
             legs=legs,
             gearings=gearings,
             has_default_bounds=self._bounds is None,
-            correlation=self._correlations(fixing, market),
+            correlation=self._correlations(observations.fixing, market),
         )
 
     def read(self, trades: RateTerms, market: Market, risk: bool = False) -> RateCoupons:

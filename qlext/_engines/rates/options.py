@@ -10,20 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qlext._engines.rates.coupons import AdjustedRates
-from qlext._engines.rates.grids import SmileGrids, tables
+from qlext._engines.rates.grids import GridDigitals, SmileGrids, monotone_on_grids
 from qlext._instruments.rate_terms import FixingOptions
 from qlext._market.smile import SmilePoint
 from qlext.formulas._arrays import Array, Numbers, any_of, blocks
-from qlext.formulas._convexity import (
-    Flooring,
-    UnitValues,
-    adjusted,
-    adjusted_digital,
-    cutoff_rate,
-    density_factor,
-    unadjusted_amounts,
-)
-from qlext.formulas._monotone import monotone_chances
+from qlext.formulas._convexity import Flooring, UnitValues, adjusted, cutoff_rate, density_factor, unadjusted_amounts
 from qlext.formulas._rate_smiles import LastQuotes, WingedSmiles
 from qlext.formulas._skew import SmileOption
 
@@ -61,7 +52,6 @@ class Tails(NamedTuple):
 class PricedOptions(NamedTuple):
     """The options in one market."""
 
-    move: Move
     rates: AdjustedRates
     smiles: WingedSmiles
     unadjusted: SmileOption  # under each rate's own measure
@@ -155,7 +145,7 @@ class RateOptions:
             values = adjusted(values, options.side, options.strike, rates.forward, rates.adjustment)
         if (tails := self.tails) is not None:
             values.plain[tails.nodes.options] += self._tail_values(tails, tails.start, rates, smiles)
-        return PricedOptions(move, rates, smiles, unadjusted, values)
+        return PricedOptions(rates, smiles, unadjusted, values)
 
     def _beyond_cutoff(self, priced: PricedOptions) -> tuple[Array, Array]:
         """The unadjusted option that pays beyond the cutoff, and the adjusted one there on each option's own side."""
@@ -172,20 +162,16 @@ class RateOptions:
 
     def _monotone_digitals(self, grids: SmileGrids, priced: PricedOptions, digitals: Array, beyond: Array) -> Array:
         """``digitals`` are those of the options that have a grid."""
-        rates, smiles = priced.rates, priced.smiles._replace(forward=priced.rates.forward)
+        rates, smiles = priced.rates, priced.smiles._replace(forward=priced.rates.forward, wings=())
         is_call, strikes = self.options.side[grids.options] > 0.0, self.options.strike[grids.options]
         above = np.where(is_call, digitals, 1.0 - digitals)
-        monotone, is_unmoved = above.copy(), not (priced.move.forward or priced.move.vol)
+        monotone = above.copy()
         for block in blocks(len(grids.each)):
             owners, own = grids.owners[block], (block.start <= grids.rows) & (grids.rows < block.stop)
-            grid, calls, kinks = tables(grids.each[block], smiles.of(owners), is_unmoved)
-            forward, adjustment = rates.forward[owners, None], rates.adjustment[owners, None]
-            middles, mean_calls = 0.5 * (grid[:, 1:] + grid[:, :-1]), 0.5 * (calls[:, 1:] + calls[:, :-1])
-            chances = ((calls[:, :-1] - calls[:, 1:]) / np.diff(grid)).clip(0.0, 1.0)
-            in_cells = adjusted_digital(UnitValues(mean_calls, chances), 1.0, middles, forward, adjustment)
-            in_cells = Flooring(1.0, forward, adjustment, beyond[owners, None]).digital(middles, in_cells)
-            rows = grids.rows[own] - block.start
-            monotone[own] = monotone_chances(strikes[own], above[own], rows, grid, kinks, in_cells)
+            on_grids = GridDigitals(strikes[own], above[own], rows=grids.rows[own] - block.start)
+            monotone[own] = monotone_on_grids(
+                grids.each[block], smiles.of(owners), rates.adjustment[owners], beyond[owners], on_grids
+            )
         return np.where(monotone == above, digitals, np.where(is_call, monotone, 1.0 - monotone))
 
     def repaired(self, priced: PricedOptions) -> UnitValues:

@@ -42,8 +42,7 @@ class SpreadCoupons(RateCoupons):
                 gearings=self.gearings[rows],
                 correlation=correlation[rows],
             )
-            with np.errstate(all="ignore"):
-                return own, work(block)
+            return own, work(block)
 
         return on_threads(on_block, blocks(len(self.gearings)))
 

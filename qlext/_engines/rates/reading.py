@@ -6,7 +6,7 @@ a digital, the rate is just taken not to go there.
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -36,7 +36,6 @@ _NEAR_CUTOFF = 0.01  # a strike this near to it may be beyond it after a Greek's
 _CELLS, _REACH = 200, 30.0  # of the strikes on which digitals are made monotone; the reach is in deviations
 _PLACES = np.linspace(0.0, 1.0, _CELLS + 1)
 _FLAT_CHECK = 20  # a smile is taken for flat if it is so at every so many of those strikes
-_NO_GRID = -1  # in place of a row
 _NO_LAST_QUOTE = 1e3  # a smile whose strikes go on to this rate has no wing
 
 
@@ -121,15 +120,15 @@ def _last_quote(rates: AdjustedRates, i: int, smile: QuotedSmile, side: float) -
     return side * math.inf, 0.0, 0.0
 
 
-def read_last_quotes(rates: AdjustedRates, smiles: Mapping[int, QuotedSmile]) -> Sequence[LastQuotes]:
-    """Below and above, where any of these rates' ``smiles`` ends."""
+def read_last_quotes(rates: AdjustedRates, which: Array, smiles: Iterable[QuotedSmile]) -> Sequence[LastQuotes]:
+    """Below and above, where any of the ``smiles`` ends. They are those of some of the rates: ``which``."""
     read: list[float] = []
-    for i, smile in smiles.items():
+    for i, smile in zip(which.tolist(), smiles, strict=True):
         if (both := smile.kept.get(_last_quote)) is None:
             both = smile.kept[_last_quote] = _last_quote(rates, i, smile, -1.0) + _last_quote(rates, i, smile, 1.0)
         read += both
     table = np.tile([-math.inf, 0.0, 0.0, math.inf, 0.0, 0.0], (len(rates.forward), 1))
-    table[np.fromiter(smiles, int)] = np.fromiter(read, float, len(read)).reshape(-1, 6)
+    table[which] = np.fromiter(read, float, len(read)).reshape(-1, 6)
     below, above = table.T.copy().reshape(2, 3, -1)
     return [last for last in (LastQuotes(-1.0, *below), LastQuotes(1.0, *above)) if np.isfinite(last.strike).any()]
 
@@ -160,7 +159,7 @@ class _Reader:
         nodes, weights, vols = (np.array(column).T for column in zip(*rows, strict=True))
         return Tails(SmileSamples(which, nodes, vols), weights, starts[chosen], slopes[chosen])
 
-    def cutoffs(self, chosen: Array, rate: Array, last_quotes: Sequence[LastQuotes]) -> SmileSamples | None:
+    def cutoffs(self, chosen: Array, rate: Array, last_quotes: Sequence[LastQuotes]) -> SmileSamples:
         """One that is beyond a last quote gets that quote's vol."""
         vols, is_unread = np.zeros(len(rate)), chosen.copy()
         for last in last_quotes:
@@ -168,30 +167,32 @@ class _Reader:
             vols[is_beyond], is_unread[is_beyond] = last.vol[is_beyond], False
         unread, which = np.flatnonzero(is_unread), np.flatnonzero(chosen)
         vols[unread] = list(map(_vol_or_zero, self.each(unread), rate[unread].tolist()))
-        return SmileSamples(which, rate[which], vols[which]) if len(which) else None
+        return SmileSamples(which, rate[which], vols[which])
 
     def grids(self, chosen: Array) -> SmileGrids | None:
         """A flat smile needs none. A range's two bounds share theirs."""
-        which, options = np.flatnonzero(chosen), self._options
-        coupons, fixings = options.coupon[which].tolist(), options.fixing[which].tolist()
-        row_of: dict[tuple[object, ...], int] = {}  # by distribution
-        grids: list[SmileGrid] = []
-        owners, rows = [], []
-        for i, smile, coupon, fixing in zip(which.tolist(), self.each(which), coupons, fixings, strict=True):
-            if (row := row_of.get(distribution := (coupon, fixing, smile.low, smile.high))) is None:
-                if _grid not in smile.kept:
-                    smile.kept[_grid] = _grid(smile, at_the_money(self._rates, i, smile)[1])
-                row = row_of[distribution] = _NO_GRID if smile.kept[_grid] is None else len(grids)
-                if row != _NO_GRID:
-                    grids.append(smile.kept[_grid])
-                    owners.append(i)
-            rows.append(row)
-        found = np.array(rows, int)
-        has_grid = found != _NO_GRID
-        return SmileGrids(grids, np.array(owners), options=which[has_grid], rows=found[has_grid]) if grids else None
+        which = np.flatnonzero(chosen)
+        smiles = self.each(which)
+        ends = [smile.low for smile in smiles], [smile.high for smile in smiles]
+        distributions = np.array([self._options.coupon[which], self._options.fixing[which], *ends], float)
+        is_first = np.ones(len(which), bool)  # of the neighbouring options that share a distribution
+        is_first[1:] = (distributions[:, 1:] != distributions[:, :-1]).any(axis=0)
+        found = [self._grid(which.item(first), smiles[first]) for first in np.flatnonzero(is_first).tolist()]
+        if not (grids := [grid for grid in found if grid is not None]):
+            return None
+        has_grid = np.array([grid is not None for grid in found])[np.cumsum(is_first) - 1]
+        is_owner = is_first & has_grid
+        return SmileGrids(
+            grids, owners=which[is_owner], options=which[has_grid], rows=(np.cumsum(is_owner) - 1)[has_grid]
+        )
+
+    def _grid(self, i: int, smile: QuotedSmile) -> SmileGrid | None:
+        if _read_grid not in smile.kept:
+            smile.kept[_read_grid] = _read_grid(smile, at_the_money(self._rates, i, smile)[1])
+        return smile.kept[_read_grid]
 
 
-def _grid(smile: QuotedSmile, centre: BlackInputs) -> SmileGrid | None:
+def _read_grid(smile: QuotedSmile, centre: BlackInputs) -> SmileGrid | None:
     reach = math.asinh(_REACH)
     low, high = bounds_for(None, centre.normal, centre.shift, centre.forward)
     low, high = max(centre.strike_at(-reach), smile.low, low), min(centre.strike_at(reach), smile.high, high)
@@ -234,8 +235,12 @@ def read_rate_options(
     bounds: RateBounds | None,
     clips: bool,
     slid_points: dict[float, SmilePoint] | None = None,
+    last_quotes: Sequence[LastQuotes] | None = None,
 ) -> RateOptions:
-    """``smile_of`` gives an option's smile. Only smiles that move with the forward have ``slid_points``."""
+    """``smile_of`` gives an option's smile. Only smiles that move with the forward have ``slid_points``.
+
+    Without ``last_quotes``, they are read for the options that need more than the vol at their strike.
+    """
     found = RateOptions(options, rates, point, slid_points, clips, has_default_bounds=bounds is None)
     reader, is_uncertain = _Reader(options, rates, smile_of), rates.root_time > 0.0
     cutoff, is_cut = rates.forward, np.zeros(len(rates.forward), bool)
@@ -252,9 +257,10 @@ def read_rate_options(
         )
     if clips:
         found.grids = reader.grids(is_uncertain & (options.cash != 0.0))
-    # Where smiles move with the forward, any strike may be on a wing.
-    reader.each(np.flatnonzero(is_cut if slid_points is None else is_cut | is_uncertain))
-    if reader.smiles:
-        found.last_quotes = read_last_quotes(rates, reader.smiles)
-        found.cutoffs = reader.cutoffs(is_cut, cutoff, found.last_quotes)
+    if last_quotes is None:
+        reader.each(np.flatnonzero(is_cut))
+        read = reader.smiles
+        last_quotes = read_last_quotes(rates, np.fromiter(read, int), read.values()) if read else ()
+    found.last_quotes = last_quotes
+    found.cutoffs = reader.cutoffs(is_cut, cutoff, last_quotes) if any_of(is_cut) else None
     return found

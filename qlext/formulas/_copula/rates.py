@@ -56,7 +56,7 @@ def _repaired_masses(strikes: Array, options: Array, forward: Array) -> tuple[Ar
     widths = np.diff(strikes)
     intrinsic_fall = np.minimum(np.maximum(forward - strikes[:, :-1], 0.0), widths)
     quoted = (intrinsic_fall - np.diff(options)) / widths  # the chance of ending above, as a mean over each cell
-    above = non_increasing(quoted, widths, _ROUNDING).clip(0.0, 1.0)
+    above = non_increasing(quoted, strikes, _ROUNDING).clip(0.0, 1.0)
     repair = abs(np.cumsum((above - quoted) * widths, axis=1)).max(axis=1, initial=0.0)
     return -np.diff(above, prepend=1.0, append=0.0).clip(max=0.0), repair
 
