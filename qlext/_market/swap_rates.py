@@ -1,27 +1,17 @@
 """A swap rate's forwards, smiles and convexity adjustments, each read once for a day, since they are slow."""
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from qlext._bridge import wheel
 from qlext._market.rate_indexes import SwapIndex
 from qlext._market.swaptions import Swaptions, SwaptionSmile
-from qlext._market.view import Market
+from qlext._market.view import Market, by_day
 from qlext.formulas._arrays import Array
 from qlext.formulas._convexity import SwapLoadings, convexity_adjustment
-
-OfDay = TypeVar("OfDay")
-
-
-def by_day(found: dict[int, OfDay], days: Array, read: Callable[[Array], Iterable[OfDay]]) -> list[OfDay]:
-    """An entry for each of the ``days``. ``read`` is given those that ``found`` still lacks, in order."""
-    listed = days.tolist()
-    if missing := sorted(set(listed).difference(found)):
-        found.update(zip(missing, read(np.array(missing)), strict=True))
-    return list(map(found.__getitem__, listed))
 
 
 class SwapRate:

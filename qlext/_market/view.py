@@ -1,22 +1,20 @@
 """The market as an engine reads it. This is the live one, and `shocks` has the shocked one."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qlext._errors import PricingError
 from qlext._market import strips
 from qlext._market.asset import Asset, LognormalRisk
-from qlext._market.columns import BY_STRIP
+from qlext._market.columns import BY_STRIP, Reading
 from qlext._market.correlation import Correlation, CorrelationMatrix
 from qlext._market.dates import today
 from qlext._market.sources import Discounting
 from qlext.formulas._arrays import Array, Numbers
 from qlext.formulas._kernels.entries import MAX_STD_DEV
-
-Reading = TypeVar("Reading")
 
 
 class LognormalReading(NamedTuple):
@@ -98,6 +96,14 @@ class SharedMarket(Market):
         if key not in self._shared:
             self._shared[key] = read()
         return self._shared[key]
+
+
+def by_day(found: dict[int, Reading], days: Array, read: Callable[[Array], Iterable[Reading]]) -> list[Reading]:
+    """An entry for each of the ``days``. ``read`` is given those that ``found`` still lacks, in order."""
+    listed = days.tolist()
+    if missing := sorted(set(listed).difference(found)):
+        found.update(zip(missing, read(np.array(missing)), strict=True))
+    return list(map(found.__getitem__, listed))
 
 
 def _lognormal_strip(asset: Asset, days: Array) -> LognormalReading:
