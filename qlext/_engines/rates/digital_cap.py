@@ -5,7 +5,6 @@ A digital is the strike derivative of a caplet along its smile (Breeden and Litz
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 import QuantLib as ql
 
 from qlext._arguments import choice
+from qlext._bridge import wheel
 from qlext._engines.built_in import BuiltInEngine
 from qlext._engines.rates.coupons import AdjustedRates, RateCoupons
 from qlext._engines.rates.options import RateOptions
@@ -28,7 +28,7 @@ from qlext._market.overnight import OvernightConvention
 from qlext._market.rate_indexes import DepositIndex
 from qlext._market.smile import Slope, SmilePoint
 from qlext._market.sources import CurveLike
-from qlext._market.view import Market
+from qlext._market.view import Market, by_day
 from qlext.formulas._arrays import Array
 from qlext.formulas._convexity import timing_adjustment
 
@@ -57,6 +57,7 @@ class CapPricer(RatePricer):
     ) -> None:
         super().__init__(**shared)
         self.vols = optionlets(volatility, OvernightConvention(overnight_variance, overnight_tenor))
+        self._vols_key = wheel.address(volatility), overnight_variance, str(overnight_tenor)
         self.is_linear = choice("timing", timing, ("coupon", "linear")) == "linear"
 
     def _smiles(self, windows: FixingWindows, strike: Array, per_gearing: Array, now: int) -> tuple[Array, SmilePoint]:
@@ -76,12 +77,23 @@ class CapPricer(RatePricer):
                 column[is_unfixed] = values
         return time, point
 
-    def _forwards(self, options: FixingOptions, leg: Leg | None, index: Any, time: Array) -> tuple[Array, Array, Array]:
+    def _shared(self, market: Market, what: str, index: Any) -> dict[Any, Any]:
+        """Where the trades on an index keep readings of that kind."""
+        return market.shared((what, wheel.address(index.native), self._vols_key), dict)
+
+    def forwards(self, index: Any, fixing: Array, market: Market) -> Array:
+        return np.array(
+            by_day(self._shared(market, "forwards", index), fixing, lambda days: index.rates(days).tolist())
+        )
+
+    def _adjusted(
+        self, options: FixingOptions, leg: Leg | None, index: Any, time: Array, market: Market
+    ) -> tuple[Array, Array, Array]:
         """Each rate's forward, the c of its timing adjustment, and the slope of that in the forward."""
         now = today()
         if leg is None:
-            forward = index.rates(options.fixing)
-            periods = list(map(functools.cache(index.period), options.fixing.tolist()))
+            forward, by_fixing = self.forwards(index, options.fixing, market), self._shared(market, "periods", index)
+            periods = by_day(by_fixing, options.fixing, lambda days: map(index.period, days.tolist()))
         elif self.is_linear:
             forward = np.array([coupon.unadjusted(now) for coupon in leg.coupons])
             periods = [coupon.own_period() for coupon in leg.coupons]
@@ -99,7 +111,7 @@ class CapPricer(RatePricer):
         normal, shift = self.vols.kind()
         windows = index_windows(indexes[0].native, options.fixing) if leg is None else coupon_windows(leg)
         time, point = self._smiles(windows, options.strike, options.per_gearing, now)
-        forward, adjustment, adjustment_slope = self._forwards(options, leg, indexes[0], time)
+        forward, adjustment, adjustment_slope = self._adjusted(options, leg, indexes[0], time, market)
         require_above_shift(options.fixing, forward, time, normal, shift)
         rates = AdjustedRates(
             forward=forward,
@@ -114,14 +126,20 @@ class CapPricer(RatePricer):
             market, self.vols.handle, point.vol, rates.root_time * (point.step > 0.0), options.fixing, normal
         )
 
+        # A coupon's smile is its own. An index's is its fixing date's, and other trades may have read it.
+        by_rate, by_range = (
+            self._shared(market, what, indexes[0]) if leg is None else {} for what in ("smiles", "wings")
+        )
+        rate_of = options.fixing.tolist() if leg is None else range(len(time))
+
         def smile_of(i: int) -> QuotedSmile:
             """The surface gives each strike's own vol, as for ``ql.Cap``, so its wings start no nearer than that."""
-            smile = self.vols.smile(windows.one(i))
-            low, high = self.vols.quoted_strikes()
-            strike = options.strike.item(i)
+            if (rate := rate_of[i]) not in by_rate:
+                by_rate[rate] = self.vols.smile(windows.one(i)), *self.vols.quoted_strikes()
+            (smile, low, high), strike = by_rate[rate], options.strike.item(i)
             if smile.is_uncertain(strike):
                 low, high = min(low, strike), max(high, strike)
-            return _CapletSmile(smile.vol, low, high, kept={})
+            return by_range.setdefault((rate, low, high), _CapletSmile(smile.vol, low, high, kept={}))
 
         return read_rate_options(options, rates, point, smile_of, bounds=None, clips=self.policy == "clip")
 

@@ -105,8 +105,9 @@ class RatePricer(Pricer[RateTerms, RateTerms, Any]):
     def vol_handle(self) -> object:
         """What a vol shock names."""
 
+    @abstractmethod
     def forwards(self, index: Any, fixing: Array, market: Market) -> Array:
-        return index.rates(fixing)
+        """The index's rates, fixed or forecast."""
 
     @abstractmethod
     def read_options(
