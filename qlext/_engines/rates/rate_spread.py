@@ -12,7 +12,7 @@ from qlext._engines.rates.spread_options import SpreadOptions
 from qlext.formulas._arrays import Array, any_of, blocks, on_threads
 from qlext.formulas._skew import SmileOption
 
-Outcome = TypeVar("Outcome")
+OfBlock = TypeVar("OfBlock")
 
 FIXED = -1  # in place of an observation's number
 _GREEKS = "delta", "gamma", "vega", "delta1", "delta2", "vega1", "vega2", "correlation_sensitivity"
@@ -29,11 +29,11 @@ class SpreadCoupons(RateCoupons):
     has_default_bounds: bool
     correlation: Array  # an entry for each, and under shocks a row for each scenario
 
-    def _by_block(self, work: Callable[[SpreadOptions], Outcome], scenario: int = 0) -> list[tuple[Array, Outcome]]:
+    def _by_block(self, work: Callable[[SpreadOptions], OfBlock], scenario: int = 0) -> list[tuple[Array, OfBlock]]:
         """The ``work`` on each block of observations, after the places of their options. That bounds the memory."""
         correlation = np.atleast_2d(self.correlation)[scenario]
 
-        def on_block(rows: slice) -> tuple[Array, Outcome]:
+        def on_block(rows: slice) -> tuple[Array, OfBlock]:
             own = np.flatnonzero((rows.start <= self.observation) & (self.observation < rows.stop))
             block = SpreadOptions(
                 options=self.options.subset(own),

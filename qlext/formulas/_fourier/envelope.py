@@ -25,7 +25,7 @@ from qlext.formulas._fourier.bound import (
 from qlext.formulas._fourier.gil_pelaez import GilPelaezInversion
 from qlext.formulas._fourier.law import Law
 
-Rule = tuple[float, float]  # the changes in alpha's logit and in the offset, in steps
+RuleChange = tuple[float, float]  # the changes in alpha's logit and in the offset, in steps
 
 # Set by experiment. test_the_best_bounds_greeks_are_those_of_searching_again holds them.
 _STEP = 1e-3  # of a change in the rule that moves its line by a width
@@ -63,7 +63,7 @@ class _Neighbourhood:
         is_level = abs(self._slopes) <= _MOST_STEPS * self._concavity + rounding
         self.is_optimum = bool(concavity.min() > -error and is_level.all())
 
-    def _call(self, law: Law, rule: Rule, strike: float, f1: float, f2: float) -> float:
+    def _call(self, law: Law, rule: RuleChange, strike: float, f1: float, f2: float) -> float:
         """The rule is the same in the prices, whatever the strike and the forwards."""
         alpha, offset = self._bound.alpha, self._offset
         if rule[0]:
