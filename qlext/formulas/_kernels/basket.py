@@ -17,6 +17,7 @@ from qlext.formulas._kernels.lanes import (
     exponentials,
     lanes,
     normal_cdfs,
+    products,
     rows_of,
     scaled_exponentials,
     times,
@@ -81,7 +82,7 @@ def _exercised(amounts: Any, first: Any, scales: Any, grid: Any, weights: Any, s
 @kernel()
 def _boundary(amounts: Any, first: Any, u: Any, node_weights: Any, scales: Any) -> Any:
     """At each crossing: the growths, the sum's first two derivatives in u, and its density."""
-    growth = times(scales, exponentials(np.outer(u, first)))
+    growth = times(scales, exponentials(products(u, first)))
     slopes, curvatures = growth @ (amounts * first), growth @ (amounts * first * first)
     densities = exponentials(-0.5 * u * u)
     for i in lanes(len(u)):

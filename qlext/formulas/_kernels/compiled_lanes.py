@@ -1,5 +1,6 @@
 """What numba compiles in place of each function of ``lanes``."""
 
+import operator
 from typing import Any
 
 import numba
@@ -64,12 +65,15 @@ def _interpolated(points: Any, knots: Any, values: Any) -> Any:
     return found
 
 
-def _differences(down: Any, across: Any) -> Any:
-    found = np.empty((len(down), len(across)))
-    for i in range(len(down)):
-        for j in range(len(across)):
-            found[i, j] = down[i] - across[j]
-    return found
+def _table_of(operation: Any) -> Any:
+    def table(down: Any, across: Any) -> Any:
+        found = np.empty((len(down), len(across)))
+        for i in range(len(down)):
+            for j in range(len(across)):
+                found[i, j] = operation(down[i], across[j])
+        return found
+
+    return table
 
 
 def _times(table: Any, other: Any) -> Any:
@@ -97,7 +101,8 @@ def install() -> None:
     substitute(lanes.exponentials, _exponentials)
     substitute(lanes.scaled_exponentials, _scaled_exponentials)
     substitute(lanes.interpolated, _interpolated)
-    substitute(lanes.differences, _differences)
+    substitute(lanes.differences, _table_of(operator.sub))
+    substitute(lanes.products, _table_of(operator.mul))
     substitute(lanes.times, _times)
     substitute(lanes.normal_cdfs, _normal_cdfs)
     substitute(lanes.rows_of, _rows_of)

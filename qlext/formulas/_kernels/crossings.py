@@ -17,6 +17,7 @@ from qlext.formulas._kernels.lanes import (
     exponential_sums,
     lanes,
     later,
+    products,
     scaled_exponentials,
     sign_changes,
     where,
@@ -58,7 +59,7 @@ def _solve(amounts: Any, scales: Any, first: Any, level: float, brackets: Any) -
 def on_grid(amounts: Any, scales: Any, first: Any) -> Any:
     """The lowest u, the sums' readings, their slopes', and the cells in which a sum turns. Every strike shares them."""
     start = min(first.min(), 0.0) - _REACH
-    terms = scaled_exponentials(amounts, np.outer(np.arange(start, max(first.max(), 0.0) + _REACH + 1.0), first))
+    terms = scaled_exponentials(amounts, products(np.arange(start, max(first.max(), 0.0) + _REACH + 1.0), first))
     sums = (terms @ scales.T).ravel()
     if (amounts * first).min() >= 0.0:
         return start, sums, sums[:0], np.zeros(0, np.int64)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qlext.formulas._kernels.jit import Entry, kernel
+from qlext.formulas._kernels.lanes import lanes, products, times
 
 
 @kernel()
@@ -18,16 +19,18 @@ def strongest(lead: Any, amounts: Any, covariance: Any, most: int, enough: float
     """
     loadings, strengths = np.zeros((most + 1, len(amounts))), np.zeros(most + 1)
     first = covariance @ lead
-    loadings[0] = first / math.sqrt(lead @ first)
-    residual = covariance - np.outer(loadings[0], loadings[0])
-    nonlinearity = np.outer(amounts, amounts) * covariance / max((amounts @ loadings[0]) ** 2, 1e-200)
+    deviation = math.sqrt(lead @ first)
+    for j in lanes(len(amounts)):
+        loadings[0, j] = first[j] / deviation
+    residual = covariance - products(loadings[0], loadings[0])
+    nonlinearity = times(products(amounts / max((amounts @ loadings[0]) ** 2, 1e-200), amounts), covariance)
     rounding = 1e-14 * np.diag(covariance)
     count = 1
     while True:
         variances = np.diag(residual)
         sizes = (variances - rounding) * amounts * amounts
         pivot = sizes.argmax()
-        strengths[0] = (nonlinearity * residual).sum() if sizes[pivot] > 0.0 else 0.0
+        strengths[0] = nonlinearity.ravel() @ residual.ravel() if sizes[pivot] > 0.0 else 0.0
         if count > most or sizes[pivot] <= 0.0 or strengths[0] <= enough:
             return loadings[:count], strengths[:count]
         factor = residual[pivot] / math.sqrt(variances[pivot])
@@ -39,8 +42,10 @@ def strongest(lead: Any, amounts: Any, covariance: Any, most: int, enough: float
                 break
             factor = image / math.sqrt(norm)
             pull = nonlinearity @ factor
-        loadings[count], strengths[count] = factor, math.sqrt(abs(factor @ pull))
-        residual -= np.outer(factor, factor)
+        for j in lanes(len(amounts)):
+            loadings[count, j] = factor[j]
+        strengths[count] = math.sqrt(abs(factor @ pull))
+        residual = residual - products(factor, factor)
         count += 1
 
 

@@ -60,6 +60,10 @@ def differences(down: Any, across: Any) -> Any:
     return down[:, None] - across
 
 
+def products(down: Any, across: Any) -> Any:
+    return down[:, None] * across
+
+
 def times(table: Any, other: Any) -> Any:
     """Entry by entry, for two of one shape."""
     return table * other

@@ -24,8 +24,7 @@ def cells(rates: Any, scores: Any) -> Any:
     rates, scores = rates[start:end], np.minimum(np.maximum(scores[start:end], -LAST_SCORE), LAST_SCORE)
     pieces = np.maximum(np.ceil((scores[1:] - scores[:-1]) / _WIDEST_CELL), 1.0)
     if pieces.sum() > len(pieces):
-        places = np.zeros(len(scores))  # of the old knots among the new
-        places[1:] = np.cumsum(pieces)
+        places = np.cumsum(np.concatenate((np.zeros(1), pieces)))  # of the old knots among the new
         new_places = np.arange(places[-1] + 1.0)
         rates, scores = interpolated(new_places, places, rates), interpolated(new_places, places, scores)
     below = normal_cdfs(scores)
