@@ -102,8 +102,9 @@ class Book:
 
     def _replan(self) -> None:
         self._plan = Plan(self._instruments)
-        # As an instrument does, the book keeps each batched value until something that it depends on notifies.
+        # As an instrument does, the book keeps each result that it works out until something that it depends on notifies.
         self._reach, self._batched = self._plan.reach(), np.full(len(self._instruments), np.nan)
+        self._risk_reach, self._risk = self._plan.reach(), RiskTable(len(self._instruments))
 
     def __len__(self) -> int:
         return len(self._instruments)
@@ -176,7 +177,11 @@ class Book:
         any trade gives ``deltas()`` and its kin, there is a column of those arrays for each too. The arguments are as
         for `scenario_values`.
         """
-        run, table = self._run(executor, progress, on_error), RiskTable(self._quantities)
+        run = self._run(executor, progress, on_error)
+        table, stale = self._risk, self._risk_reach.update()
+        wanted = stale | ~table.is_kept
+        table.clear(wanted)
+        stale[:] = False
 
         def ask(place: int) -> None:
             try:
@@ -184,8 +189,8 @@ class Book:
             except Exception as error:
                 run.fail(place, error)
 
-        run.live(np.ones(len(self), bool), True, table.keep, ask)
-        return table.columns()
+        run.live(wanted, True, table.keep, ask)
+        return table.columns(self._quantities)
 
     def scenario_values(
         self,

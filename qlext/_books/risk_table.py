@@ -1,6 +1,5 @@
 """The columns of `Book.risk`, filled in from stacks of trades and from single ones."""
 
-import collections
 import contextlib
 import math
 
@@ -28,10 +27,19 @@ def _greek(instrument: ql.Instrument, name: str) -> float:
 
 
 class RiskTable:
-    def __init__(self, quantities: Array) -> None:
-        self._quantities, count = quantities, len(quantities)
+    """Per unit of each trade. ``is_kept`` marks the rows that came from records, which hold until they are cleared."""
+
+    def __init__(self, count: int) -> None:
+        self.is_kept = np.zeros(count, bool)
         self._numbers = {name: np.full(count, np.nan) for name in ("NPV", *BOOK_COLUMNS)}
-        self._arrays: dict[str, Array] = collections.defaultdict(lambda: np.full(count, np.nan, object))
+        self._arrays: dict[str, dict[int, Array]] = {name: {} for name in ARRAYS}  # by place
+
+    def clear(self, rows: Array) -> None:
+        self.is_kept &= ~rows
+        for column in self._numbers.values():
+            np.putmask(column, rows, np.nan)
+        for name, by_place in self._arrays.items():
+            self._arrays[name] = {place: array for place, array in by_place.items() if not rows[place]}
 
     def keep(self, places: Array, greeks: dict[str, Numbers]) -> Array:
         """Take a record's Greeks, and say for which trades they are finite. The others are left out."""
@@ -40,9 +48,9 @@ class RiskTable:
         rows = slice(None) if is_sound.all() else is_sound
         for name, column in numbers.items():
             self._numbers[name][places[rows]] = column[rows]
-        for name in (name for name in ARRAYS if name in greeks):
-            scaled = (greeks[name].T * self._quantities[places]).T[rows]
-            self._arrays[name][places[rows]] = np.fromiter(scaled, object, len(scaled))
+        for name in self._arrays.keys() & greeks.keys():
+            self._arrays[name].update(zip(places[rows].tolist(), greeks[name][rows], strict=True))
+        self.is_kept[places[rows]] = True
         return is_sound
 
     def ask(self, place: int, instrument: ql.Instrument) -> None:
@@ -50,10 +58,15 @@ class RiskTable:
         row = [finite("value", instrument.NPV()), *(_greek(instrument, name) for name in BOOK_COLUMNS)]
         for name in ARRAYS if hasattr(instrument, "deltas") and not instrument.isExpired() else ():
             with contextlib.suppress(NotProvidedError):
-                found = getattr(instrument, name)() * self._quantities[place]
-                self._arrays[name][place] = found
+                self._arrays[name][place] = getattr(instrument, name)()
         for column, value in zip(self._numbers.values(), row, strict=True):
             column[place] = value
 
-    def columns(self) -> dict[str, Array]:
-        return {name: column * self._quantities for name, column in self._numbers.items()} | dict(self._arrays)
+    def columns(self, quantities: Array) -> dict[str, Array]:
+        found = {name: column * quantities for name, column in self._numbers.items()}
+        for name, by_place in self._arrays.items():
+            if by_place:
+                found[name] = np.full(len(quantities), np.nan, object)
+                for place, array in by_place.items():
+                    found[name][place] = array * quantities[place]
+        return found
