@@ -86,15 +86,16 @@ def test_the_greeks_of_a_four_leg_digital_are_those_of_its_price(strike):
 
 
 def calendar(vol):
-    times = np.arange(300, 310) / 365.0
+    times = np.arange(300, 370, 7) / 365.0
     return Basket(np.repeat([-14.0, 14.0], 5), vol**2 * np.minimum.outer(times, times))
 
 
-def test_the_price_is_smooth_from_one_scheme_to_the_other():
+def test_the_price_is_smooth_from_each_scheme_to_the_next():
     with np.errstate(all="ignore"):
-        solutions = [ManyTerms(calendar(vol)).solution(-4.0) for vol in np.arange(0.3, 0.7, 0.005)]
+        solutions = [ManyTerms(calendar(vol)).solution(-4.0) for vol in np.arange(0.3, 0.75, 0.005)]
     sampled = [len(solution.rules[-1][1].factors.loadings) > 10 for solution in solutions]
     assert not sampled[0] and sampled[-1]
+    assert any(len(found.rules) == 2 for found, is_sampled in zip(solutions, sampled, strict=True) if not is_sampled)
     steps = np.diff([(solution.call, solution.digital) for solution in solutions], 6, axis=0) / 10.0
     assert abs(steps).max() < 2e-6
 
@@ -107,3 +108,27 @@ def test_sobol_factors_are_exact_and_move_smoothly():
     assert loadings.T @ loadings + left == pytest.approx(terms.covariance, abs=1e-14)
     assert np.linalg.eigvalsh(left).min() > -1e-13
     assert 0.5 * (continuous_factors(before)[0] + continuous_factors(after)[0]) == pytest.approx(loadings, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("forwards", "vols", "rho"), [((75.0, 72.0), (0.4, 0.42), 0.9), ((95.0, 72.0), (0.45, 0.3), 0.95)]
+)
+def test_far_months_of_a_spread_need_no_sobol_points(forwards, vols, rho):
+    """Given the moves after the first fixing, it is a spread on that date, which the two-leg formula prices."""
+    times, in_leg = np.arange(720, 730) / 365.0, np.repeat([0, 1], 10)
+    overlap = np.minimum.outer(*[np.tile(times, 2)] * 2) * np.where(in_leg == in_leg[:, None], 1.0, rho)
+    terms = Basket(
+        np.array([forwards[0], -forwards[1]])[in_leg] / 10.0, np.outer(*[np.array(vols)[in_leg]] * 2) * overlap
+    )
+    common, own = paths(times, 2, 0, np.ones(10))
+    long, short = (
+        forward * np.exp(vol * path - 0.5 * vol**2 * (times - times[0])).mean(axis=1)
+        for forward, vol, path in zip(forwards, vols, (common, rho * common + (1 - rho**2) ** 0.5 * own), strict=True)
+    )
+    for strike in forwards[0] - forwards[1] + np.array([-30.0, 0.0, 40.0]):
+        with np.errstate(all="ignore"):
+            found = ManyTerms(terms).solution(strike)
+        assert len(found.rules[-1][1].factors.loadings) == 2
+        market = 1, strike, long, short, *(vol * times[0] ** 0.5 for vol in vols), rho
+        assert found.call == pytest.approx(formulas.spread(*market).mean(), abs=1e-3)
+        assert found.digital == pytest.approx(formulas.digital_spread(*market).mean(), abs=1e-5)

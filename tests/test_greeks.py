@@ -19,6 +19,7 @@ from support import (
 )
 
 import qlext
+from qlext.formulas._fourier import bound, envelope
 
 JUMPS = qlext.models.JumpDiffusion(vol1=0.2, vol2=0.1, correlation=0.5, rate1=0.5, mean1=-0.05, std_dev1=0.1)
 ENGINES = {
@@ -267,3 +268,21 @@ def test_a_digital_with_two_correlations_needs_a_bracket():
         assert digital(qlext.implied_correlation(digital(0.0), price, bracket=bracket)).NPV() == pytest.approx(
             price, abs=1e-11
         )
+
+
+@pytest.mark.parametrize("strike", [-60.0, 0.0, 45.0])
+@pytest.mark.parametrize("law", [{"correlation": 0.6}, {"model": JUMPS}])
+def test_the_best_bounds_greeks_are_those_of_searching_again(law, strike, monkeypatch):
+    one, two = Stock(100.0, 0.5), Stock(96.0, 0.9)
+    option = spread(qlext.CaldanaFusaiSpreadEngine(one.process, two.process, optimize=True, **law), strike=strike)
+    centre, searches, search = option.NPV(), [], bound.best_call
+    for module in (bound, envelope):
+        monkeypatch.setattr(module, "best_call", lambda *arguments: searches.append(1) or search(*arguments))
+    delta, gamma = option.delta2(), option.gamma2()
+    assert len(searches) <= 1
+    move, values = mover(two.spot), []
+    for step in (0.1, -0.1):
+        move(step)
+        values.append(option.NPV())
+    assert delta == pytest.approx((values[0] - values[1]) / 0.2, rel=1e-4)
+    assert gamma == pytest.approx((values[0] + values[1] - 2.0 * centre) / 0.01, rel=1e-4)

@@ -102,7 +102,7 @@ class Book:
 
     def _replan(self) -> None:
         self._plan = Plan(self._instruments)
-        # As an instrument does, the book keeps each result that it works out until something that it depends on notifies.
+        # As an instrument does, the book keeps what it works out until something that it depends on notifies.
         self._reach, self._batched = self._plan.reach(), np.full(len(self._instruments), np.nan)
         self._risk_reach, self._risk = self._plan.reach(), RiskTable(len(self._instruments))
 
