@@ -144,11 +144,10 @@ class Plan:
     def reach(self) -> Reach:
         return Reach(self._by_source, len(self.alone))
 
-    def live_batches(self, wanted: Array | None = None) -> Iterator[Batch]:
+    def live_batches(self, wanted: Array) -> Iterator[Batch]:
         """The batches, without the trades that aren't ``wanted``, or that may have expired."""
         now = today()
         for batch in self._batches:
-            is_live = batch.last_days > now
-            live = np.flatnonzero(is_live if wanted is None else is_live & wanted[batch.places])
+            live = np.flatnonzero((batch.last_days > now) & wanted[batch.places])
             if len(live):
                 yield batch if len(live) == len(batch.places) else batch.take(live)

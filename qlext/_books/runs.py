@@ -50,7 +50,8 @@ class Run:
                 count_in(int(np.count_nonzero(sound)))
 
         work = scenarios.shared_jobs(self.plan, self.instruments, wanted, risk)
-        scenarios.run(((places, job, risk) for places, job in work), scenarios.results, self.executor, take)
+        results = functools.partial(scenarios.results, risk=risk)
+        scenarios.run(((places, job, len(places)) for places, job in work), results, self.executor, take)
         for place in np.flatnonzero(left).tolist():
             ask(place)
             count_in(1)

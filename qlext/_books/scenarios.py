@@ -77,12 +77,19 @@ def shared_jobs(
             yield places, job
 
 
-def results(job: Record, risk: bool) -> dict[str, Numbers] | Exception:
+def _is_a_trades_fault(error: Exception, trades: int) -> bool:
+    """If not, the stack is at fault, which pricing each trade alone would hide. A user may make warnings errors."""
+    return trades == 1 or isinstance(error, PricingError | np.linalg.LinAlgError | Warning)
+
+
+def results(job: Record, trades: int, risk: bool) -> dict[str, Numbers] | Exception:
     """Live values, or with ``risk`` the Greeks too."""
     try:
         with np.errstate(all="ignore"):
             return job.greeks() if risk else {"NPV": job.value()}
-    except (PricingError, Warning) as error:  # the user may have made warnings errors
+    except Exception as error:
+        if not _is_a_trades_fault(error, trades):
+            raise
         return error
 
 
@@ -94,7 +101,7 @@ def evaluate(job: Job, quantities: Array, scenarios: int, total: bool) -> Outcom
         with np.errstate(all="ignore"):
             values = np.broadcast_to(job.value() if isinstance(job, Record) else job, (scenarios, len(quantities)))
     except Exception as error:
-        if len(quantities) > 1 and not isinstance(error, PricingError | Warning):  # a fault in the stack itself
+        if not _is_a_trades_fault(error, len(quantities)):
             raise
         return error
     if not (finite := np.isfinite(values).all(axis=1)).all():
