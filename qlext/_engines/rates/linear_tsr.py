@@ -25,6 +25,7 @@ from qlext._instruments.digital_cap_floor import DigitalCapFloor
 from qlext._instruments.rate_terms import FixingOptions, RateTerms, UnpaidCoupons
 from qlext._market.correlation import Correlation, CorrelationLike
 from qlext._market.coupons import Leg
+from qlext._market.dates import today
 from qlext._market.rate_indexes import SpreadIndex, SwapIndex
 from qlext._market.smile import Slope, Smile, SmilePoint
 from qlext._market.sources import CurveLike, Parameter, QuoteLike
@@ -143,11 +144,8 @@ class _TsrPricer(RatePricer):
         """A swaption smile is quoted about the forward, and so moves with it."""
         first, observation = options.observations()
         observed = self._observe(indexes, options.repeated(first), market)
-        rates, smiles, smile_number = (
-            some_of(observed.rates, observation),
-            observed.smiles,
-            observed.smile_number[observation],
-        )
+        rates = some_of(observed.rates, observation)
+        smiles, smile_number = observed.smiles, observed.smile_number[observation]
         point = self._points(smiles, smile_number, options.strike, options.per_gearing)
         slid_points = {
             move: self._points(smiles, smile_number, options.strike - move, options.per_gearing)
@@ -195,7 +193,8 @@ class _TsrPricer(RatePricer):
         """An entry for each fixing, and under shocks a row for each scenario."""
         if self._correlation is None:
             raise PricingError("correlation is None; a spread of swap rates needs one")
-        days, where = np.unique(fixing if self._correlation.is_dated else 0 * fixing, return_inverse=True)
+        read_on = fixing if self._correlation.is_dated else np.full_like(fixing, today())
+        days, where = np.unique(read_on, return_inverse=True)
         quoted = [market.quoted_correlation(self._correlation, day) for day in days.tolist()]
         no_columns = np.zeros((*market.shape, 0))  # gives the shape where all has fixed
         return market.correlation(np.hstack([no_columns, *quoted])[..., where], self._correlation.constant)
