@@ -56,13 +56,18 @@ def _unmoved_cells(grids: Sequence[SmileGrid], smiles: WingedSmiles) -> Cells:
 
 
 def monotone_on_grids(
-    grids: Sequence[SmileGrid], smiles: WingedSmiles, adjustment: Array, beyond: Array, digitals: GridDigitals
+    grids: Sequence[SmileGrid],
+    smiles: WingedSmiles,
+    adjustment: Array,
+    beyond: Array,
+    digitals: GridDigitals,
+    is_unmoved: bool,
 ) -> Array:
-    """The ``digitals``' chances, made monotone. The other arguments have an entry for each grid.
+    """The ``digitals``' chances, made monotone. The arguments before them have an entry for each grid.
 
-    ``beyond`` is as for `Flooring`.
+    ``beyond`` is as for `Flooring`. ``is_unmoved`` says that the forwards and the vols are those that were read.
     """
-    cells = _cells(grids, smiles) if smiles.slide or smiles.vol_move else _unmoved_cells(grids, smiles)
+    cells = _unmoved_cells(grids, smiles) if is_unmoved else _cells(grids, smiles)
     strikes = np.array([grid.strikes for grid in grids]) + smiles.slide
     flooring = Flooring(1.0, smiles.forward[:, None], adjustment[:, None], beyond[:, None])
     in_cells = flooring.digital(_middles(strikes), cells.chances + adjustment[:, None] * cells.per_adjustment)

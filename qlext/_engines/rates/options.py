@@ -52,6 +52,7 @@ class Tails(NamedTuple):
 class PricedOptions(NamedTuple):
     """The options in one market."""
 
+    move: Move
     rates: AdjustedRates
     smiles: WingedSmiles
     unadjusted: SmileOption  # under each rate's own measure
@@ -145,7 +146,7 @@ class RateOptions:
             values = adjusted(values, options.side, options.strike, rates.forward, rates.adjustment)
         if (tails := self.tails) is not None:
             values.plain[tails.nodes.options] += self._tail_values(tails, tails.start, rates, smiles)
-        return PricedOptions(rates, smiles, unadjusted, values)
+        return PricedOptions(move, rates, smiles, unadjusted, values)
 
     def _beyond_cutoff(self, priced: PricedOptions) -> tuple[Array, Array]:
         """The unadjusted option that pays beyond the cutoff, and the adjusted one there on each option's own side."""
@@ -165,12 +166,12 @@ class RateOptions:
         rates, smiles = priced.rates, priced.smiles._replace(forward=priced.rates.forward, wings=())
         is_call, strikes = self.options.side[grids.options] > 0.0, self.options.strike[grids.options]
         above = np.where(is_call, digitals, 1.0 - digitals)
-        monotone = above.copy()
+        monotone, is_unmoved = above.copy(), not (priced.move.forward or priced.move.vol)
         for block in blocks(len(grids.each)):
             owners, own = grids.owners[block], (block.start <= grids.rows) & (grids.rows < block.stop)
             on_grids = GridDigitals(strikes[own], above[own], rows=grids.rows[own] - block.start)
             monotone[own] = monotone_on_grids(
-                grids.each[block], smiles.of(owners), rates.adjustment[owners], beyond[owners], on_grids
+                grids.each[block], smiles.of(owners), rates.adjustment[owners], beyond[owners], on_grids, is_unmoved
             )
         return np.where(monotone == above, digitals, np.where(is_call, monotone, 1.0 - monotone))
 
