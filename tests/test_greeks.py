@@ -286,3 +286,12 @@ def test_the_best_bounds_greeks_are_those_of_searching_again(law, strike, monkey
         values.append(option.NPV())
     assert delta == pytest.approx((values[0] - values[1]) / 0.2, rel=1e-4)
     assert gamma == pytest.approx((values[0] + values[1] - 2.0 * centre) / 0.01, rel=1e-4)
+
+
+def test_the_best_bound_at_a_correlation_of_one_where_many_rules_tie():
+    legs = Stock(100.0, 0.66, 0.03, 0.01).process, Stock(116.0, 0.68, 0.03, 0.01).process, 1.0
+    best, exact = (
+        spread(engine, strike=-6.0, expiry=TODAY + 180)
+        for engine in (qlext.CaldanaFusaiSpreadEngine(*legs, optimize=True), qlext.QuadratureSpreadEngine(*legs))
+    )
+    assert best.correlationSensitivity() == pytest.approx(exact.correlationSensitivity(), rel=0.01)

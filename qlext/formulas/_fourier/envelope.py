@@ -31,6 +31,7 @@ RuleChange = tuple[float, float]  # the changes in alpha's logit and in the offs
 _STEP = 1e-3  # of a change in the rule that moves its line by a width
 _ROUNDING = 1e-13  # of F1 + F2 + |K|, with a margin: a change in value that is no larger says nothing of the rule
 _TRUNCATION = 10.0 * _STEP**2  # relative, in a second difference
+_MOST_CORRELATION = 0.995
 _MOST_STEPS = 0.5  # from the rule that was found to the true optimum
 
 
@@ -56,7 +57,6 @@ class _Neighbourhood:
         in_logit = value(1.0, 0.0) + value(-1.0, 0.0) - 2.0 * centre
         in_offset = value(0.0, 1.0) + value(0.0, -1.0) - 2.0 * centre
         concavity, self._axes = np.linalg.eigh(-np.array([[in_logit, cross], [cross, in_offset]]))
-        # Near a correlation of +-1, many lines are about as good, and the smaller concavity is lost in its error.
         error = rounding + _TRUNCATION * abs(concavity).max()
         self._concavity = np.maximum(concavity, error)
         self._slopes = self._slopes_at(law, strike, f1, f2)
@@ -90,8 +90,17 @@ class _Neighbourhood:
         return held + 0.5 * float((change * change / self._concavity).sum())
 
 
+def _moves_as_one(law: Law) -> bool:
+    """If the legs nearly do, many lines are about as good, and which is best can jump as the market moves."""
+    first, second, apart = (law.deviation(direction) for direction in ((1.0, 0.0), (0.0, 1.0), (1.0, -1.0)))
+    twice_covariance = first**2 + second**2 - apart**2
+    return abs(twice_covariance) >= 2.0 * _MOST_CORRELATION * first * second
+
+
 def near_best(law: Law, side: float, strike: float, f1: float, f2: float) -> Callable[[Law], Price] | None:
     """The best bound under laws, and for trades, close to these. None where only another search can tell."""
+    if strike and _moves_as_one(law):
+        return None
     is_swapped = strike < 0.0  # then the put is a call on the swapped legs
 
     @functools.cache
