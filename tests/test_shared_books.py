@@ -7,7 +7,22 @@ import warnings
 import numpy as np
 import pytest
 import QuantLib as ql
-from support import CALL, DAYS, PUT, TODAY, Stock, flat_curve, move_to, pair, payoff, smooth_surface, spread, vanilla
+from support import (
+    CALL,
+    DAYS,
+    PUT,
+    TODAY,
+    Stock,
+    derivative,
+    flat_curve,
+    move_to,
+    mover,
+    pair,
+    payoff,
+    smooth_surface,
+    spread,
+    vanilla,
+)
 from test_digital_caps import TARGET, skewed
 from test_swap_rates import Market
 
@@ -218,6 +233,23 @@ def test_range_accruals_on_deposit_rates():
     assert_own(short_book(trades), trades)
 
 
+def test_clipped_caplets_have_the_deltas_of_moving_their_curve():
+    """The smile's kink is concave, so digitals near it are repaired on a grid, which a book's trades share."""
+    rate, strikes, pillars = ql.SimpleQuote(0.03), [0.0, 0.02, 0.03, 0.04, 0.07], [TODAY + 300, TODAY + 1000]
+    index = ql.Euribor6M(flat_curve(rate))
+    quotes = [[ql.QuoteHandle(ql.SimpleQuote(vol)) for vol in (0.008, 0.008, 0.011, 0.008, 0.008)]] * 2
+    vols = ql.StrippedOptionletAdapter(
+        ql.StrippedOptionlet(0, TARGET, ql.Following, index, pillars, strikes, quotes, DAYS, ql.Normal)
+    )
+    engine = qlext.DigitalCapFloorEngine(flat_curve(0.03), vols, on_arbitrage="clip")
+    trades = [accrual(engine, index, start, 0.0295, None) for start in (500, 503)]
+    assert_own(short_book(trades), trades)
+    delta, fixing = trades[0].delta(), TARGET.advance(TODAY, 505, ql.Days)
+    per_rate = derivative(lambda: index.fixing(fixing), mover(rate), 1e-4)
+    moved = derivative(trades[0].NPV, mover(rate), 1e-4) / per_rate
+    assert delta == pytest.approx(moved, rel=0.01)  # a real move lays the grid out afresh
+
+
 def test_each_swaption_smile_is_read_once_in_a_call(monkeypatch):
     market = Market()
     indexes = market.long, market.spread
@@ -235,14 +267,16 @@ def test_each_swaption_smile_is_read_once_in_a_call(monkeypatch):
         assert len(reads) == markets * len({(index.native.name(), day) for _, index, day in reads}) > 0
 
 
-def with_arbitrage():
+def with_arbitrage(**options):
     """At so high a vol, the rate reaches the level at which its convexity adjustment turns the density negative."""
     market = Market()
     market.vol.setValue(0.06)
-    return accrual(qlext.LinearTsrEngine(market.discount, market.vols, 0.0), market.long, 2500, -0.3, -0.2)
+    return accrual(qlext.LinearTsrEngine(market.discount, market.vols, 0.0, **options), market.long, 2500, -0.3, -0.2)
 
 
-@pytest.mark.parametrize("call", [qlext.Book.values, lambda book, **more: book.scenario_totals(vol=0.0, **more)])
+@pytest.mark.parametrize(
+    "call", [qlext.Book.values, qlext.Book.risk, lambda book, **more: book.scenario_totals(vol=0.0, **more)]
+)
 def test_a_workers_warning_reaches_the_caller(call):
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         with pytest.warns(qlext.ArbitrageWarning) as caught:
@@ -251,6 +285,9 @@ def test_a_workers_warning_reaches_the_caller(call):
         with warnings.catch_warnings(), pytest.raises(ValueError, match=r"trade 0 .* arbitrage"):
             warnings.simplefilter("error")
             call(qlext.Book([with_arbitrage()]), executor=pool)
+        for executor in (pool, None):
+            with pytest.raises(ValueError, match=r"trade 0 .* Repair the vols"):
+                call(qlext.Book([with_arbitrage(on_arbitrage="raise")]), executor=executor)
 
 
 def test_a_mixed_book_on_a_dask_cluster():

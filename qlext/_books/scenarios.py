@@ -86,7 +86,7 @@ def results(job: Record, trades: int, risk: bool) -> dict[str, Numbers] | Except
     """Live values, or with ``risk`` the Greeks too."""
     try:
         with np.errstate(all="ignore"):
-            return job.greeks() if risk else {"NPV": job.value()}
+            return job.value_and_greeks() if risk else {"NPV": job.value()}
     except Exception as error:
         if not _is_a_trades_fault(error, trades):
             raise

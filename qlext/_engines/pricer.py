@@ -27,7 +27,7 @@ class Record(ABC):
     is_shipped: ClassVar[bool] = True  # False where the work is slight
 
     def __init_subclass__(cls) -> None:
-        disinherit(cls, Record, "value", ("greeks", "error_estimate"))
+        disinherit(cls, Record, "value", ("greeks", "value_and_greeks", "error_estimate"))
 
     @abstractmethod
     def value(self) -> Numbers:
@@ -36,6 +36,11 @@ class Record(ABC):
     def greeks(self) -> dict[str, Numbers]:
         """``"NPV"``, and the Greeks of `value` by their names in the table. It must have been read with ``risk``."""
         return {"NPV": self.value()}
+
+    def value_and_greeks(self) -> dict[str, Numbers]:
+        """For a book. Only `value` warns or refuses, so a record may skip it only if it never does."""
+        value = self.value()
+        return self.greeks() | {"NPV": value}
 
     def error_estimate(self) -> float | None:
         return None

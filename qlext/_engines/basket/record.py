@@ -103,6 +103,8 @@ class BasketRecord(FixingSum, Record):
         with np.errstate(all="ignore"):
             return self.greeks_on(self.terms())
 
+    value_and_greeks = greeks
+
     def greeks_on(self, terms: LognormalSum | NormalSum) -> NamedGreeks:
         """Those are its own `terms`. The caller silences numpy."""
         assert self.risk is not None

@@ -279,4 +279,4 @@ class SmileBasketGreeks(Record):
                 return SmileBasketRisk(self.record, self.readers, {}).greeks()
             moved_smiles: MovedSmiles = {}
             found = [SmileBasketRisk(trade, self.readers, moved_smiles).greeks() for trade in self.record.by_trade()]
-        return {name: np.array([own[name] for own in found]) for name in found[0]} | {"NPV": self.value()}
+        return {name: np.array([own[name] for own in found]) for name in found[0]}

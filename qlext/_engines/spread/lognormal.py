@@ -155,6 +155,8 @@ class LognormalSpread(Spread):
             greeks["strikeSensitivity"] += self.discount * self.method.derivatives(digitals).value
         return greeks
 
+    value_and_greeks = greeks
+
     def error_estimate(self) -> float | None:
         error = self.method.error(self.inputs())
         return error and self.discount * error
