@@ -1,6 +1,7 @@
 """Books of averages and of rate trades, which share their work: each result is still the trade's own."""
 
 import concurrent.futures
+import functools
 import itertools
 import warnings
 
@@ -173,6 +174,23 @@ def test_each_engine_in_a_stack_warns_of_its_smile():
     with pytest.warns(qlext.SmileWarning) as caught:
         book.values()
     assert len(caught) == 3
+
+
+@pytest.mark.parametrize(
+    "call", [qlext.Book.values, qlext.Book.risk, functools.partial(qlext.Book.scenario_totals, spot=0.0)]
+)
+def test_a_smile_warning_that_is_an_error_names_its_trade(call):
+    flat, skewed_process = Stock().process, Stock(surface=smooth_surface()).process
+    book = qlext.Book(
+        [
+            *(average(qlext.QuadratureBasketEngine([process, flat], 0.5), 200) for process in (flat, skewed_process)),
+            *(spread(qlext.QuadratureSpreadEngine(process, flat, 0.5)) for process in (flat, skewed_process)),
+        ]
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        call(book, on_error="collect")
+    assert [failure.position for failure in book.failures] == [1, 3]
 
 
 def accrual(engine, index, start, lower, upper, floats=False):

@@ -72,9 +72,16 @@ class SmileWatch:
                     self._finding = f"the smile of {asset.name}: {smile}"
                 self._seen.add((asset, day))
 
-    def report(self) -> None:
+    def report(self, for_stack: bool = False) -> None:
+        """Where warnings are errors, one ``for_stack`` is left for a single trade to raise, so that it is named."""
         if self._notice is not None and self.is_due:
             notice = self._notice
             notice.is_issued = True  # first, so that where warnings are errors the next call gives the price
             message = f"{notice.engine} reads one vol at the forward, and so ignores {self._finding}. {notice.advice}"
-            warn(message, SmileWarning)
+            try:
+                warn(message, SmileWarning)
+            except SmileWarning:
+                if not for_stack:
+                    raise
+                notice.is_issued = False
+                raise PricingError(message) from None

@@ -55,6 +55,11 @@ class BasketPricer(SumPricer[BasketRecord]):
             )
 
     def read(self, trades: OptionTerms, market: Market, risk: bool = False) -> BasketRecord:
+        record = self._read(trades, market, risk)
+        self.warn_of_smiles(record)
+        return record
+
+    def _read(self, trades: OptionTerms, market: Market, risk: bool) -> BasketRecord:
         contract, unfixed = contract_of(trades), self.legs.unfixed(trades)
         table, assets = timetable(unfixed.contracts.days), self.legs.assets(unfixed.contracts)
         forwards, std_devs = market.strips(assets, table.days, table.spans, self.normal)
@@ -64,19 +69,18 @@ class BasketPricer(SumPricer[BasketRecord]):
         correlation = market.correlations(self.legs.correlation, contract.expiry)
         market_sum = table, unfixed.contracts, unfixed.units, forwards, std_devs, correlation, self.normal
         record = BasketRecord(*market_sum, parts=contract.parts, known=unfixed.known, discount=discount)
-        self.warn_of_smiles(record)
         return self._with_risk(trades, record, market) if risk else record
 
     def read_many(self, terms: OptionTerms, parts: Parts, known: Numbers, market: Market, risk: bool) -> BasketRecord:
-        return dataclasses.replace(self.read(terms, market, risk), parts=parts, known=known)
+        return dataclasses.replace(self._read(terms, market, risk), parts=parts, known=known)
 
-    def warn_of_smiles(self, record: BasketRecord) -> None:
+    def warn_of_smiles(self, record: BasketRecord, for_stack: bool = False) -> None:
         """A surface may have been flat when last seen, which the Greeks' reading shows."""
         contracts = record.contracts
         is_sloped = [False] * len(contracts.days) if record.risk is None else record.risk.strips.per_forward.any(axis=1)
         for asset, days, again in zip(self.legs.assets(contracts), contracts.days, is_sloped, strict=True):
             self._smile_watch.look(asset, days[-1], again=again)
-        self._smile_watch.report()
+        self._smile_watch.report(for_stack)
 
     def price(self, terms: OptionTerms) -> tuple[float, Any]:
         """Three or four legs on one date go without the record where they can, which halves the time."""
@@ -122,12 +126,12 @@ class BasketPricer(SumPricer[BasketRecord]):
     def _with_risk(self, terms: OptionTerms, record: BasketRecord, market: Market) -> BasketRecord:
         table, assets = record.table, self.legs.assets(record.contracts)
         strips = market.strips_risk(assets, table.days, table.spans, record.forwards, record.std_devs, self.normal)
-        record = dataclasses.replace(record, risk=BasketRisk(strips, self.legs.settlement(terms)))
-        self.warn_of_smiles(record)
-        return record
+        return dataclasses.replace(record, risk=BasketRisk(strips, self.legs.settlement(terms)))
 
     def with_risk(self, terms: OptionTerms, reading: BasketRecord | None) -> BasketRecord:
-        return self._with_risk(terms, self.record_of(terms, reading), LIVE)
+        record = self._with_risk(terms, self.record_of(terms, reading), LIVE)
+        self.warn_of_smiles(record)
+        return record
 
     def greeks(self, terms: OptionTerms, reading: Any) -> dict[str, Any]:
         record = self.with_risk(terms, reading)

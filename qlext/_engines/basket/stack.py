@@ -40,7 +40,7 @@ class SumPricer(Pricer[OptionTerms, OptionTerms, AnyRecord]):
     def read_many(self, terms: OptionTerms, parts: Parts, known: Numbers, market: Market, risk: bool) -> Record:
         """`read` for options with those ``parts`` and ``known`` amounts, and otherwise with these ``terms``."""
 
-    def warn_of_smiles(self, record: Any) -> None:
+    def warn_of_smiles(self, record: Any, for_stack: bool = False) -> None:
         """If its engine ignores any that the record has."""
 
     def reader_for(self, terms: OptionTerms) -> "BasketReader":
@@ -92,5 +92,5 @@ class BasketReader(StackReader[OptionTerms]):
             raise PricingError(str(error)) from None
         record = self.pricer.read_many(trades.terms[0], trades.parts, known, market, risk)
         for pricer in dict.fromkeys(trades.pricer):
-            pricer.warn_of_smiles(record)
+            pricer.warn_of_smiles(record, for_stack=True)
         return record

@@ -1,5 +1,6 @@
 """Spreads on lognormal legs, with each leg's vol read at its own forward."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -166,8 +167,8 @@ class LognormalSpread(Spread):
         return {**Spread.details(self), **std_devs, **self.method.details(self.inputs())}
 
 
-def _report(watch: SmileWatch, day: int) -> float:
-    watch.report()
+def _report(for_stack: bool, watch: SmileWatch, day: int) -> float:
+    watch.report(for_stack)
     return 0.0
 
 
@@ -185,7 +186,7 @@ class _LognormalReader(StackReader[SpreadTrade]):
     def read(self, trades: SpreadTrade, market: Market, risk: bool = False) -> LognormalSpread:
         read_leg: Any = Asset.lognormal_risk if risk else market.lognormal
         long, short = trades.long.read(read_leg), trades.short.read(read_leg)
-        trades.smile_watch.read(_report)
+        trades.smile_watch.read(functools.partial(_report, isinstance(trades.payoff.long, np.ndarray)))
         return LognormalSpread(
             payoff=trades.payoff,
             long_forward=long.forward,
