@@ -53,8 +53,7 @@ def assert_own(book, trades, tolerance=1e-9):
             expected = -2.0 * getattr(trade, name)()
         except (AttributeError, RuntimeError):
             expected = np.nan
-        if not trade.isExpired():
-            assert column[place] == pytest.approx(expected, rel=tolerance, abs=tolerance, nan_ok=True), (name, place)
+        assert column[place] == pytest.approx(expected, rel=tolerance, abs=tolerance, nan_ok=True), (name, place)
 
 
 def short_book(trades):
@@ -85,6 +84,7 @@ def test_averages_of_every_kind_and_age(kind):
         *(average(engine, -6, fixings=(history(100.0, last), history(96.0))) for last in (0, -1)),
         *(average(engine, -10, strike, fixings=(history(100.0), history(96.0)), lag=5) for strike in (3.0, 5.0)),
         *(spread(engine, strike=strike) for strike in (3.0, 5.0)),
+        average(engine, -20),
     ]
     book = short_book(trades)
     assert_own(book, trades, 1e-7)
@@ -156,7 +156,7 @@ def test_a_book_follows_fixings_holidays_and_the_date():
     assert np.isnan(book.values(on_error="collect")).tolist() == [True, False, True, False]
     assert "holiday" in book.failures[0].reason
     move_to(TODAY + 7)
-    assert not book.values().any()
+    assert not book.values().any() and "deltas" not in book.risk()
 
 
 def test_a_bad_fixing_fails_its_own_trade_alone():

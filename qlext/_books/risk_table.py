@@ -33,9 +33,11 @@ class RiskTable:
         self.is_kept = np.zeros(count, bool)
         self._numbers = {name: np.full(count, np.nan) for name in ("NPV", *BOOK_COLUMNS)}
         self._arrays: dict[str, dict[int, Array]] = {name: {} for name in ARRAYS}  # by place
+        self._expired: set[int] = set()  # their arrays of zeros are no reason for a column
 
     def clear(self, rows: Array) -> None:
         self.is_kept &= ~rows
+        self._expired.clear()  # they are always asked again
         for column in self._numbers.values():
             np.putmask(column, rows, np.nan)
         for name, by_place in self._arrays.items():
@@ -56,16 +58,18 @@ class RiskTable:
     def ask(self, place: int, instrument: ql.Instrument) -> None:
         """Take an instrument's own Greeks, or raise its error."""
         row = [finite("value", instrument.NPV()), *(_greek(instrument, name) for name in BOOK_COLUMNS)]
-        for name in ARRAYS if hasattr(instrument, "deltas") and not instrument.isExpired() else ():
+        for name in ARRAYS if hasattr(instrument, "deltas") else ():
             with contextlib.suppress(NotProvidedError):
                 self._arrays[name][place] = getattr(instrument, name)()
+        if instrument.isExpired():
+            self._expired.add(place)
         for column, value in zip(self._numbers.values(), row, strict=True):
             column[place] = value
 
     def columns(self, quantities: Array) -> dict[str, Array]:
         found = {name: column * quantities for name, column in self._numbers.items()}
         for name, by_place in self._arrays.items():
-            if by_place:
+            if by_place.keys() - self._expired:
                 found[name] = np.full(len(quantities), np.nan, object)
                 for place, array in by_place.items():
                     found[name][place] = array * quantities[place]
