@@ -132,3 +132,9 @@ def test_far_months_of_a_spread_need_no_sobol_points(forwards, vols, rho):
         market = 1, strike, long, short, *(vol * times[0] ** 0.5 for vol in vols), rho
         assert found.call == pytest.approx(formulas.spread(*market).mean(), abs=1e-3)
         assert found.digital == pytest.approx(formulas.digital_spread(*market).mean(), abs=1e-5)
+
+
+def test_vols_beyond_the_reach_of_sobol_points_are_refused():
+    legs = [leg(range(365, 375), weight) for weight in (1.0, -1.0)]
+    with pytest.raises(qlext.PricingError, match=r"standard deviation of 12\.1; .* at most 4\.5"):
+        ticket([Stock(75.0, 10.0), Stock(60.0, 12.0)], 0.99, legs, "plain", CALL, 15.0).NPV()

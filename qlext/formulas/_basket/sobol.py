@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from qlext._errors import PricingError
 from qlext.formulas._arrays import Array
 from qlext.formulas._basket import rules
 from qlext.formulas._basket.factors import Basket, continuous_factors, ramp, symmetric_root
@@ -12,6 +13,7 @@ from qlext.formulas._basket.fixed_rule import RESIDUAL, left_out_errors, residua
 from qlext.formulas._basket.sums import BasketRule, Factors, NodeBlocks, Rules, Solution, blend, call_prices
 
 _SOBOL_TERMS = 64  # beyond this, a dimension for each term is slow, so a small residual is left to the correction
+_MOST_STD_DEV = 4.5  # beyond this, the points miss the rare outcomes that carry a term's mean
 _SCRAMBLES = 8
 _FIRST_POINTS = 1024  # in each scramble
 _MOST_POINTS, _MOST_WORK = 1 << 16, 1 << 21  # in each scramble: points, and points times terms. A few seconds in all
@@ -54,6 +56,11 @@ class SobolPoints:
 
     @functools.cached_property
     def _factors(self) -> tuple[Array, Array]:
+        if (largest := math.sqrt(self._terms.covariance.diagonal().max())) > _MOST_STD_DEV:
+            raise PricingError(
+                f"a fixing's volatility gives a standard deviation of {largest:.3g}; on this many fixings it must be "
+                f"at most {_MOST_STD_DEV:g}, so check the vols (20% is 0.2), or use at most four fixings"
+            )
         return continuous_factors(self._terms)
 
     def solution(self, strike: float) -> Solution:
