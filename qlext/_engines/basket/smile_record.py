@@ -150,16 +150,22 @@ class SmileBasket(Record):
         """For each trade."""
         payoff, alone = self.lognormal.payoff(), self.smiles[0].alone
         each, share = payoff.each(), alone.share if alone else 0.0
-        plain, digital = np.zeros((2, len(each)))
+        solved = kept = [UnitPrices(0.0, 0.0)] * len(each)
         if share < 1.0:
             terms = self.lognormal.terms()
-            plain += (1.0 - share) * terms.value(payoff._replace(plain=1.0, cash=0.0))
+            plain = np.ravel(terms.value(payoff._replace(plain=1.0, cash=0.0)))
+            digital = np.zeros(len(each))
             if any_of(payoff.cash != 0.0):
-                digital += (1.0 - share) * terms.value(payoff._replace(plain=0.0, cash=1.0))
+                digital += terms.value(payoff._replace(plain=0.0, cash=1.0))
+            solved = list(map(UnitPrices, plain.tolist(), digital.tolist()))
         if alone and share:
-            kept = np.array([alone.prices(self.legs[0].weight, own.side, own.strike) for own in each])
-            plain, digital = plain + share * kept[:, 0], digital + share * kept[:, 1]
-        return list(map(UnitPrices, plain.tolist(), digital.tolist()))
+            kept = [alone.prices(self.legs[0].weight, own.side, own.strike) for own in each]
+        return [
+            UnitPrices(
+                (1.0 - share) * one.plain + share * other.plain, (1.0 - share) * one.digital + share * other.digital
+            )
+            for one, other in zip(solved, kept, strict=True)
+        ]
 
     def undiscounted(self, check: int = 0) -> Numbers:
         """``check`` is as for `NodeSum`. The caller silences numpy."""
