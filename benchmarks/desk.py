@@ -11,7 +11,7 @@ import warnings
 import numpy as np
 import QuantLib as ql
 from markets import DAYS, TODAY, Market, SwapMarket, average, basket, futures, oil_futures, option
-from timing import after_moving, keep, seconds
+from timing import in_turns, keep
 
 import qlext
 
@@ -62,34 +62,37 @@ def steepener_book(count, on_arbitrage="warn"):
 
 
 def average_books(peers, shrink):
-    moved, *legs = futures(3)
-    choi, count = after_moving(moved, basket(ql.ChoiBasketEngine(*legs), 3).NPV), max(AVERAGES // shrink, 48)
+    choi_moved, *legs = futures(3)
+    choi, count = basket(ql.ChoiBasketEngine(*legs), 3), max(AVERAGES // shrink, 48)
 
-    def keep_each(name, taken):
-        keep(f"{count:,} monthly averages, {name}", taken / count, "Choi, 3 legs", choi)
+    def keep_each(name, moved, ask, prices=count):
+        ours, peer = in_turns(moved + choi_moved, ask, choi.NPV)
+        keep(f"{count:,} monthly averages, {name}", ours / prices, "Choi, 3 legs", peer)
 
-    moved, book = lognormal_book(count)
-    keep_each("`values`", after_moving(moved, book.values, rounds=3))
-    keep_each("`risk`", after_moving(moved, book.risk, rounds=3))
-    shocks = np.linspace(-0.1, 0.1, 10)
-    keep_each("each scenario", seconds(lambda: book.scenario_totals(spot=shocks), rounds=2) / len(shocks))
+    (moved, book), shocks = lognormal_book(count), np.linspace(-0.1, 0.1, 10)
+    keep_each("`values`", moved, book.values)
+    keep_each("`risk`", moved, book.risk)
+    keep_each("each scenario", moved, lambda: book.scenario_totals(spot=shocks), count * len(shocks))
     moved, book = smile_book(count)
-    keep_each("`values` on smiles", after_moving(moved, book.values, rounds=2))
+    keep_each("`values` on smiles", moved, book.values)
 
 
 def range_books(peers, shrink):
     count = max(RANGES // shrink, 3)
-    for name, build in (("CMS range accruals", cms_book), ("steepeners", steepener_book)):
-        for on_arbitrage in ("warn", "clip"):
-            moved, book = build(count, on_arbitrage)
-            one = after_moving(moved, next(iter(book)).NPV, rounds=1)
-            keep(f'{count} five-year {name}, under "{on_arbitrage}"', after_moving(moved, book.values, 1), "one", one)
+    for name, build, on_arbitrage in (
+        ("CMS range accruals", cms_book, "warn"),
+        ("CMS range accruals", cms_book, "clip"),
+        ("steepeners", steepener_book, "warn"),
+    ):
+        moved, book = build(count, on_arbitrage)
+        whole, one = in_turns(moved, book.values, next(iter(book)).NPV, turns=5)
+        keep(f'{count} five-year {name}, under "{on_arbitrage}"', whole, "one", one)
 
 
-def keep_greeks(name, moved, instrument, rounds=3):
-    """The first Greek works out them all."""
-    price = after_moving(moved, instrument.NPV, rounds)
-    keep(f"Greeks of {name}", after_moving(moved, instrument.delta, rounds) - price, "own price", price)
+def keep_greeks(name, moved, instrument):
+    """The first Greek works out them all, after the price."""
+    with_price, price = in_turns(moved, instrument.delta, instrument.NPV)
+    keep(f"Greeks of {name}", with_price - price, "own price", price)
 
 
 def basket_greeks(peers, shrink):
@@ -116,7 +119,7 @@ def other_greeks(peers, shrink):
     best_bound = option(qlext.CaldanaFusaiSpreadEngine(*market.legs, optimize=True))
     keep_greeks("the best lognormal bound", market.spots[:1], best_bound)
     moved, (steepener,) = steepener_book(1)
-    keep_greeks("a five-year steepener", moved, steepener, rounds=1)
+    keep_greeks("a five-year steepener", moved, steepener)
 
 
 SECTIONS = average_books, range_books, basket_greeks, other_greeks

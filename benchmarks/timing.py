@@ -1,5 +1,6 @@
 """Times calls, and keeps each beside its peer's for the table."""
 
+import contextlib
 import importlib.util
 import itertools
 import math
@@ -27,21 +28,43 @@ def seconds(call, budget=0.06, rounds=5):
     return best
 
 
-def after_moving(quotes, ask, rounds=5):
-    """Seconds for the quotes' ``setValue`` and then ``ask()``."""
+@contextlib.contextmanager
+def moving(quotes):
+    """Gives a function that makes the quotes tick before it calls its argument. They are put back afterwards."""
     levels = [(quote, quote.value()) for quote in quotes]
     factors = itertools.cycle([1.0001, 1.0])
 
-    def call():
+    def after_a_tick(ask):
         factor = next(factors)
         for quote, level in levels:
             quote.setValue(level * factor)
         ask()
 
-    found = seconds(call, rounds=rounds)
+    yield after_a_tick
     for quote, level in levels:
         quote.setValue(level)
-    return found
+
+
+def after_moving(quotes, ask, rounds=5):
+    """Seconds for the quotes' ``setValue`` and then ``ask()``."""
+    with moving(quotes) as after_a_tick:
+        return seconds(lambda: after_a_tick(ask), rounds=rounds)
+
+
+def in_turns(quotes, ask, ask_peer, turns=7):
+    """`after_moving` for both, from the turn with the median ratio. That suits calls that outlast a quiet spell."""
+    with moving(quotes) as after_a_tick:
+
+        def timed(call, repeats):
+            start = time.perf_counter()
+            for _ in range(repeats):
+                after_a_tick(call)
+            return (time.perf_counter() - start) / repeats
+
+        timed(ask, 1), timed(ask_peer, 1)
+        repeats = [max(int(0.03 / timed(call, 1)), 1) for call in (ask, ask_peer)]
+        pairs = [(timed(ask, repeats[0]), timed(ask_peer, repeats[1])) for _ in range(turns)]
+    return sorted(pairs, key=lambda pair: pair[0] / pair[1])[turns // 2]
 
 
 BEST = {}  # our time and the peer's, by their names
