@@ -33,11 +33,12 @@ def slopes_of(market: FixingSum, strips: LognormalRisk, found: BasketDerivatives
     mixed = found.per_covariance * market.term_correlation()
     per_step = 2.0 * table.in_contract @ (shares * (mixed @ (shares * steps[table.contract])))
     per_variance = 0.5 * per_step / steps
-    if has_still_steps := not steps.all():
+    if has_still_steps := np.count_nonzero(steps) < steps.size:
         # Where a step has no variance, the square root has no derivative, and only a contract's own variance counts.
         within_contracts = found.per_covariance * (table.contract[:, None] == table.contract)
         per_variance = np.where(steps > 0.0, per_variance, table.in_contract @ (shares * (within_contracts @ shares)))
-    per_variance[..., :-1] -= per_variance[..., 1:].copy()
+    if len(table.days) > 1:
+        per_variance[..., :-1] -= per_variance[..., 1:].copy()
     per_std_dev = 2.0 * market.std_devs * per_variance
     if has_still_steps:  # on a contract without any vol, it is vega that is wanted, and that has a limit
         root_times = strips.per_vol

@@ -36,7 +36,8 @@ class Contracts(NamedTuple):
 
     def total_by_leg(self, values: Array) -> Array:
         """The sum over each leg's contracts and days, which are the last two axes."""
-        return values.sum(axis=-1) @ self.in_leg.T
+        by_contract = values.sum(axis=-1)
+        return by_contract if self.are_legs else by_contract @ self.in_leg.T
 
     def by_pair_of_legs(self, values: Array) -> Array:
         """The sum over each pair's contracts, which are the last two axes."""
@@ -44,7 +45,8 @@ class Contracts(NamedTuple):
 
     def per_leg_correlation(self, per_correlation: Array) -> Array:
         """The derivatives in the legs' correlations, from those in the contracts'."""
-        found, legs = self.by_pair_of_legs(per_correlation * self.decay), np.arange(len(self.in_leg))
+        found = per_correlation.copy() if self.are_legs else self.by_pair_of_legs(per_correlation * self.decay)
+        legs = np.arange(len(self.in_leg))
         found[..., legs, legs] = 0.0
         return found
 

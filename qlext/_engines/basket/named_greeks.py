@@ -6,7 +6,7 @@ import numpy as np
 
 from qlext._errors import PricingError
 from qlext._market.dates import DAYS_PER_YEAR
-from qlext.formulas._arrays import Array, Numbers
+from qlext.formulas._arrays import Array, Numbers, any_of
 
 NamedGreeks = dict[str, Any]
 
@@ -42,7 +42,7 @@ def named_greeks(
         "strikeSensitivity": per_strike,
     }
     arrays = {"deltas": deltas, "vegas": vegas, "gammas": gammas, "correlationSensitivities": per_correlation}
-    if not np.isfinite(sum(numbers.values()) + per_correlation.sum()).all():
+    if any_of(~np.isfinite(sum(numbers.values()) + per_correlation.sum())):
         require_finite(numbers | arrays)
     if deltas.shape[-1] == 2:
         numbers |= {"delta1": deltas[..., 0], "delta2": deltas[..., 1], "vega1": vegas[..., 0], "vega2": vegas[..., 1]}

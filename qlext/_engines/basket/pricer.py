@@ -17,7 +17,7 @@ from qlext._instruments.cash_settled import is_one_date
 from qlext._market.dates import NEVER, iso, today
 from qlext._market.ignored_smile import SmileNotice, SmileWatch
 from qlext._market.view import LIVE, Market
-from qlext.formulas._arrays import Array, Numbers
+from qlext.formulas._arrays import Array, Numbers, any_of
 from qlext.formulas._basket.few_terms import FirstTry
 from qlext.formulas._basket.option import LognormalSum, Payoff, quick_value
 
@@ -130,7 +130,8 @@ class BasketPricer(SumPricer[BasketRecord]):
 
     def with_risk(self, terms: OptionTerms, reading: BasketRecord | None) -> BasketRecord:
         record = self._with_risk(terms, self.record_of(terms, reading), LIVE)
-        self.warn_of_smiles(record)
+        if record.risk and any_of(record.risk.strips.per_forward):
+            self.warn_of_smiles(record)
         return record
 
     def greeks(self, terms: OptionTerms, reading: Any) -> dict[str, Any]:

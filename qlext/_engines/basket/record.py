@@ -22,8 +22,8 @@ class BasketRisk(NamedTuple):
     settlement: Settlement
 
 
-def _total(by_contract_and_day: Array) -> Numbers:
-    return by_contract_and_day.sum(axis=(-2, -1))
+def _total(by_contract_and_day: Array, weights: Array) -> Numbers:
+    return by_contract_and_day.reshape(*by_contract_and_day.shape[:-2], weights.size) @ weights.ravel()
 
 
 @dataclasses.dataclass(slots=True)
@@ -125,9 +125,11 @@ class BasketRecord(FixingSum, Record):
             gammas=discount * gammas,
             vegas=self.contracts.total_by_leg(per_std_dev * strips.per_vol),
             per_correlation=discount * chain_rule.per_correlation(self, found),
-            theta=settlement.rate * present - _total(per_log_forward * strips.drift + per_std_dev * strips.per_year),
-            rho=_total(per_log_forward * strips.rate_time) - present * settlement.time,
-            dividend_rho=-_total(per_log_forward * strips.dividend_time),
+            theta=settlement.rate * present
+            - _total(per_log_forward, strips.drift)
+            - _total(per_std_dev, strips.per_year),
+            rho=_total(per_log_forward, strips.rate_time) - present * settlement.time,
+            dividend_rho=-_total(per_log_forward, strips.dividend_time),
             per_strike=discount * per_strike,
         )
 

@@ -243,13 +243,15 @@ def read_rate_options(
     """
     found = RateOptions(options, rates, point, slid_points, clips, has_default_bounds=bounds is None)
     reader, is_uncertain = _Reader(options, rates, smile_of), rates.root_time > 0.0
-    cutoff, is_cut = rates.forward, np.zeros(len(rates.forward), bool)
+    cutoff, is_cut = rates.forward, None
     if any_of(rates.adjustment):
         with np.errstate(all="ignore"):
             cutoff = cutoff_rate(rates.forward, rates.adjustment * is_uncertain)
             is_cut = _reaches_cutoff(rates, point.vol, cutoff)
             pays_beyond = options.side * rates.adjustment < 0.0
             is_near = np.sign(rates.adjustment) * (options.strike - cutoff) < _NEAR_CUTOFF
+        if last_quotes is None:
+            reader.each(np.flatnonzero(is_cut))
         has_tail = np.isfinite(cutoff) & (options.plain != 0.0)
         found.tails = reader.tails(has_tail, options.strike, point.slope, bounds)
         found.cutoff_tails = reader.tails(
@@ -258,9 +260,9 @@ def read_rate_options(
     if clips:
         found.grids = reader.grids(is_uncertain & (options.cash != 0.0))
     if last_quotes is None:
-        reader.each(np.flatnonzero(is_cut))
         read = reader.smiles
         last_quotes = read_last_quotes(rates, np.fromiter(read, int), read.values()) if read else ()
     found.last_quotes = last_quotes
-    found.cutoffs = reader.cutoffs(is_cut, cutoff, last_quotes) if any_of(is_cut) else None
+    if is_cut is not None and any_of(is_cut):
+        found.cutoffs = reader.cutoffs(is_cut, cutoff, last_quotes)
     return found

@@ -92,10 +92,12 @@ class LognormalSum:
     def __init__(self, amounts: Array, covariance: Array) -> None:
         self._basket, self._forward = Basket(amounts, covariance), sum(amounts.tolist())
         self._is_spread = len(amounts) == 2 and amounts[0] * amounts[1] < 0.0
-        self._certain = None if self._is_spread else self._if_certain()
 
-    def _if_certain(self) -> NormalSum | None:
+    @functools.cached_property
+    def _certain(self) -> NormalSum | None:
         """The same sum, if it can't move."""
+        if self._is_spread:
+            return None
         amounts, covariance = self._basket
         gross = amounts * amounts @ covariance.diagonal()
         if amounts @ covariance @ amounts > 1e-13 * gross or amounts @ np.expm1(covariance) @ amounts > 1e-15 * gross:
@@ -110,6 +112,7 @@ class LognormalSum:
     def adopt(self, strike: float, found: FirstTry) -> None:
         """Spares solving again what `quick_value` has, on this same sum."""
         self._solver = FewTerms(self._basket, len(self._basket.amounts), {strike: found})
+        self._certain = None
 
     def _spread(self, payoff: Payoff) -> tuple[int, tuple[float, ...]]:
         """Which term is long, and the two-leg kernel's arguments."""

@@ -103,10 +103,10 @@ def call_sums(
         in_all, chance, where_exercised, growth, densities = basket.block_sums.call(
             amounts, loadings, residual, strikes, points, weights, greeks
         )
-        mass, digital = mass + weights.sum(), digital + chance
-        whole, exercised = whole + in_all, exercised + where_exercised
+        mass += float(weights.sum())
+        digital, whole, exercised = digital + chance, whole + in_all, exercised + where_exercised
         if greeks:
-            density += densities.sum()
+            density += float(densities.sum())
             second = second + (growth.T * densities) @ growth
         if of_digital:
             digital_first = digital_first + densities @ growth
@@ -114,9 +114,7 @@ def call_sums(
     # Dividing by each term's own total makes parity exact, and takes out most of a rough rule's error.
     shares, digital = exercised / whole, digital / mass
     call = basket.call_value(amounts, strikes, shares, digital)
-    return Sums(
-        call, digital, shares, float(density / mass), second / mass, digital_first / mass, digital_second / mass
-    )
+    return Sums(call, digital, shares, density / mass, second / mass, digital_first / mass, digital_second / mass)
 
 
 def call_prices(amounts: Array, factors: Factors, strikes: list[float], nodes: NodeBlocks) -> list[tuple[float, float]]:
