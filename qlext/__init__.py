@@ -29,7 +29,7 @@ from qlext._validation.report import Report, Row
 from qlext.formulas._arrays import set_threads
 from qlext.formulas._rules import GaussLegendre, Midpoint
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ArbitrageWarning",
