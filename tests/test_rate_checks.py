@@ -201,7 +201,7 @@ def test_a_missing_convexity_adjustment_fails_far_from_the_money(side, strike, m
         return qlext.cross_validate(digital(leg, market.engine(), "plain", side, strike))
 
     assert report().ok
-    distort(monkeypatch, swaptions, "convexity_adjustment", lambda found: tuple(0.0 * part for part in found))
+    distort(monkeypatch, swap_rates, "convexity_adjustment", lambda found: tuple(0.0 * part for part in found))
     assert report().verdict == "fail"
 
 
