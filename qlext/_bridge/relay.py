@@ -84,14 +84,17 @@ class Relay:
         self._when_idle = next(self._references)
         self.call = functools.partial(next, steps)
         observer = ql.Observer(self.call)
-        for observable in observables:
-            _register(wheel.unwrap(observer), wheel.unwrap(observable))
 
         # One step checks that the observer is idle and destroys it, so no other thread can call it in between.
         key = next(_keys)
         destroy, postpone = map(bool, calling(_held.pop, key)), calling(_postponed.append, key)
         release = whichever(map({self._when_idle: destroy}.get, self._references, itertools.repeat(postpone)))
         _held[key] = _Held(observer, release, weakref.ref(self, functools.partial(next, release)))
+
+        # Only once it is held. If a signal came in between, this frame alone would own an observer that can be called,
+        # and clearing that signal's error would destroy it during its own call.
+        for observable in observables:
+            _register(wheel.unwrap(observer), wheel.unwrap(observable))
 
     def is_in_call(self) -> bool:
         return next(self._references) > self._when_idle
